@@ -1,0 +1,1 @@
+"""Kernels, the delayed-acceptance step, Laplace and checkpoints. Knows no heat and no networks."""

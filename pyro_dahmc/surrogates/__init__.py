@@ -1,0 +1,1 @@
+"""Networks, training measures and the adaptive loop. Knows no heat."""

@@ -1,0 +1,102 @@
+"""The adaptive loop of every surrogate: find the mode, train on Laplace, refine in warm-up, freeze."""
+
+import copy
+import time
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from pyro_dahmc.infer.arrays import Array
+from pyro_dahmc.infer.forward import predict
+from pyro_dahmc.infer.laplace import Forward, InverseProblem, Laplace, Local, by_differences, parameters_of
+from pyro_dahmc.surrogates.measures import Draws
+from pyro_dahmc.surrogates.solves import Recorder
+
+
+class Learner(ABC):
+    """How one kind of surrogate takes part in the loop."""
+
+    surrogate: nn.Module
+    max_iterations = 40
+    #: Set by a learner that trains on the exact solves of warm-up. The exact model must then call it.
+    recorder: Recorder | None = None
+
+    @abstractmethod
+    def localise(self, centre: Array, root: Array, iteration: int) -> Local:
+        """The forward map near ``centre``, for the search for the mode."""
+
+    def fit(self, problem: InverseProblem, laplace: Laplace) -> None:  # noqa: B027
+        """Train on the Laplace approximation."""
+
+    def weigh(self, positions: Array) -> Array:
+        """Each warm-up draw's weight in the loss."""
+        return np.ones(len(positions))
+
+    def refine(self, draws: Draws) -> None:  # noqa: B027
+        """Train further, in place, on warm-up draws."""
+
+
+class SolverGuided(Learner):
+    """A learner that finds the mode by finite differences of the forward map ``guide``."""
+
+    def __init__(self, guide: Forward) -> None:
+        self.guide = guide
+
+    def localise(self, centre: Array, root: Array, iteration: int) -> Local:
+        return by_differences(lambda parameters: predict(self.guide, parameters))(centre, root, iteration)
+
+
+class Fixed(SolverGuided):
+    """A surrogate that needs no training."""
+
+    def __init__(self, surrogate: nn.Module, guide: Forward) -> None:
+        super().__init__(guide)
+        self.surrogate = surrogate
+
+
+class Linear(SolverGuided):
+    """The tangent at the mode."""
+
+    def fit(self, problem: InverseProblem, laplace: Laplace) -> None:
+        self.surrogate = copy.deepcopy(laplace.tangent)
+
+
+class Refinement:
+    """A fitted learner, as the kernel's :class:`~pyro_dahmc.infer.chains.Refiner`."""
+
+    def __init__(self, problem: InverseProblem, learner: Learner, laplace: Laplace) -> None:
+        self.problem, self.learner, self.laplace = problem, learner, laplace
+        self.seconds = 0.0
+        self._fitted = copy.deepcopy(learner.surrogate.state_dict())
+
+    def reset(self) -> None:
+        self.restore({"weights": self._fitted, "solves": ((), ()), "recording": True, "seconds": 0.0})
+
+    def refine(self, positions: Array) -> None:
+        started = time.perf_counter()
+        positions = positions[np.linspace(0, len(positions) - 1, min(len(positions), 2000)).astype(int)]
+        parameters = np.stack([parameters_of(self.problem, position) for position in positions])
+        self.learner.refine(Draws(parameters, self.learner.weigh(positions), self.laplace.parameter_root))
+        self.freeze()
+        self.seconds += time.perf_counter() - started
+
+    def freeze(self) -> None:
+        if self.learner.recorder:
+            self.learner.recorder.restore(recording=False)
+
+    def state(self) -> dict[str, Any]:
+        recorder = self.learner.recorder
+        return {
+            "weights": self.learner.surrogate.state_dict(),
+            "solves": recorder and recorder.solves(),
+            "recording": recorder and recorder.recording,
+            "seconds": self.seconds,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.learner.surrogate.load_state_dict(state["weights"])
+        self.seconds = state["seconds"]
+        if self.learner.recorder:
+            self.learner.recorder.restore(state["solves"], state["recording"])

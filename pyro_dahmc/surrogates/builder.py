@@ -1,0 +1,115 @@
+"""From a Pyro model around any solver to a ready kernel, in one call."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.infer.autoguide import init_to_value
+
+from pyro_dahmc.errors import SolverFailure, require
+from pyro_dahmc.infer.archive import digest
+from pyro_dahmc.infer.arrays import Array
+from pyro_dahmc.infer.checkpoint import Checkpoint
+from pyro_dahmc.infer.forward import ArrayMap, BlackBox
+from pyro_dahmc.infer.kernels import DelayedAcceptanceHMC
+from pyro_dahmc.infer.laplace import Laplace, energy_given, find_laplace, parameters_of
+from pyro_dahmc.infer.pyro_problem import PyroProblem
+from pyro_dahmc.surrogates.adaptive import Learner, Refinement
+from pyro_dahmc.surrogates.mlp import MlpLearner
+from pyro_dahmc.surrogates.solves import Journal
+from pyro_dahmc.surrogates.training import Trainer
+
+_MAX_STARTS = 6
+
+
+def adaptive_kernel(
+    model: Callable[..., Any],
+    forward: Any,
+    *args: Any,
+    budget: int = 2000,
+    seed: int = 0,
+    model_kwargs: Mapping[str, Any] | None = None,
+    progress: bool = True,
+    checkpoint: Checkpoint | None = None,
+    **options: Any,
+) -> DelayedAcceptanceHMC:
+    """Find the Laplace approximation, train a network on it, and return a kernel that goes on training in warm-up.
+
+    Run the kernel with ``MCMC(kernel, ...).run(*args)``. Its attribute ``training_solves`` is the number
+    of solver calls made here, and ``surrogate`` is the network.
+
+    :param model: a Pyro model ``model(forward, *args)``, which calls ``forward`` once, on one vector.
+    :param forward: the exact forward map: a ``torch.nn.Module``, or a NumPy function, which is wrapped in
+        :class:`~pyro_dahmc.BlackBox`. It is never differentiated.
+    :param args: the model's other arguments; ``model_kwargs`` are its keyword arguments.
+    :param budget: the most solver calls to spend before sampling. Up to half goes to finding the mode.
+    :param seed: seeds the search and the training. Sampling follows Pyro's seed.
+    :param checkpoint: saves the solves and the training, as well as the chains.
+    :param options: passed to :class:`~pyro_dahmc.DelayedAcceptanceHMC`.
+    """
+    solver = forward if isinstance(forward, torch.nn.Module) else BlackBox(forward)
+    checkpoint = checkpoint or Checkpoint(None)
+    tensors = [value for value in (*args, *(model_kwargs or {}).values()) if torch.is_tensor(value)]
+    checkpoint.claim("training-settings", {"budget": budget, "seed": seed, "data": digest(tensors)})
+    journal = Journal(solver, checkpoint)
+    trainer = Trainer(seed, checkpoint, progress)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        problem = PyroProblem(model, journal, args, model_kwargs or {})
+        prior = problem.prior_positions(200)
+    device = problem.layout.device
+    learner = MlpLearner(solver, journal, trainer, lambda: budget - journal.calls, device=device)
+    laplace = _best_mode(problem, learner, journal, prior, budget)
+    learner.fit(problem, laplace)
+    journal.save()
+    defaults = {
+        "inverse_mass_matrix": laplace.covariance,
+        "full_mass": True,
+        "init_strategy": init_to_value(values=problem.values(laplace.mean)),
+        "target_accept_prob": 0.9,
+        "subchain_length": 2,
+        "exact_move_prob": 0.02,
+        "checkpoint": checkpoint,
+    }
+    exact, surrogate = partial(model, learner.recorder), partial(model, learner.surrogate)
+    kernel = DelayedAcceptanceHMC(exact, surrogate, **{**defaults, **options})
+    kernel._refiner = Refinement(problem, learner, laplace)
+    kernel.training_solves, kernel.surrogate = journal.calls, learner.surrogate
+    return kernel
+
+
+def _best_mode(problem: PyroProblem, learner: Learner, journal: Journal, prior: Array, budget: int) -> Laplace:
+    """Search from the most promising draws of the prior, until two searches agree or half the budget is spent."""
+    centre = np.median(prior, axis=0)
+    scale = np.maximum(np.subtract(*np.quantile(prior, [0.84, 0.16], axis=0)) / 2, 1e-300)
+    size = len(parameters_of(problem, centre))
+    iteration = 4 * size + 12  # the most that one step can cost
+    require(
+        budget >= 6 * iteration,
+        f"A budget of {budget} is too small for {size} parameters: give at least {6 * iteration}.",
+    )
+    candidates = np.vstack([centre, prior[: budget // 12]])
+    energies = np.array([_energy(problem, journal, candidate) for candidate in candidates])
+    require(
+        np.isfinite(energies).any(), "The model's density is not finite at any draw from the prior. Check the data."
+    )
+
+    def affordable() -> bool:
+        return journal.calls + size + 2 <= budget // 2
+
+    modes: list[Laplace] = []
+    for index in np.argsort(energies)[: min(_MAX_STARTS, np.isfinite(energies).sum())]:
+        modes.append(find_laplace(problem, learner.localise, candidates[index], scale, may_continue=affordable))
+        modes.sort(key=lambda mode: mode.energy)
+        if not affordable() or (len(modes) > 2 and modes[1].energy - modes[0].energy < 0.5):
+            break
+    return modes[0]
+
+
+def _energy(problem: PyroProblem, solver: ArrayMap, position: Array) -> float:
+    with suppress(SolverFailure):
+        return energy_given(problem, position, solver.predict(parameters_of(problem, position)[None])[0])
+    return np.inf

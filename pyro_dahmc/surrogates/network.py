@@ -1,0 +1,109 @@
+"""A network that adds a learned correction to the forward map's tangent."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pyro_dahmc.infer.arrays import CPU, Array, to_array, to_tensor
+from pyro_dahmc.infer.forward import LinearMap
+from pyro_dahmc.infer.laplace import principal_axes
+from pyro_dahmc.infer.likelihood import Regression
+from pyro_dahmc.infer.potential import Potential
+from pyro_dahmc.surrogates.fused import FusedPotential
+
+_MAX_MODES = 96
+
+
+def dense_layers(sizes: list[int], rng: np.random.Generator) -> nn.ModuleList:
+    """Float32 layers, of which the last starts at zero. Torch's global random state is left alone."""
+    layers = nn.ModuleList()
+    for inputs, outputs in pairwise(sizes):
+        layer = nn.Linear(inputs, outputs, device="meta")
+        weight = rng.standard_normal((outputs, inputs)) / np.sqrt(inputs) * (len(layers) < len(sizes) - 2)
+        layer.weight = nn.Parameter(to_tensor(weight, CPU, torch.float32), requires_grad=False)
+        layer.bias = nn.Parameter(to_tensor(np.zeros(outputs), CPU, torch.float32), requires_grad=False)
+        layers.append(layer)
+    return layers
+
+
+class ResidualNetwork(nn.Module):
+    """``tangent(p) + mlp((p - centre) @ encoder) @ decoder``. Only the small correction is float32."""
+
+    encoder: Tensor
+    decoder: Tensor
+
+    def __init__(
+        self, tangent: LinearMap, encoder: Array, decoder: Array, width: int, depth: int, rng: np.random.Generator
+    ) -> None:
+        super().__init__()
+        self.tangent = LinearMap(*tangent.arrays())
+        self.register_buffer("encoder", to_tensor(encoder))
+        self.register_buffer("decoder", to_tensor(decoder))
+        self.layers = dense_layers([encoder.shape[1], *[width] * depth, len(decoder)], rng)
+
+    @classmethod
+    def from_weights(cls, weights: dict[str, Tensor]) -> "ResidualNetwork":
+        tangent = LinearMap(*(to_array(weights[f"tangent.{name}"]) for name in ("centre", "value", "slope")))
+        depth = sum(name.endswith(".bias") for name in weights) - 1
+        encoder, decoder, width = (
+            to_array(weights["encoder"]),
+            to_array(weights["decoder"]),
+            len(weights["layers.0.bias"]),
+        )
+        network = cls(tangent, encoder, decoder, width, depth, np.random.default_rng(0))
+        network.load_state_dict(weights)
+        return network
+
+    def encode(self, parameters: Tensor) -> Tensor:
+        return ((parameters.to(self.encoder) - self.tangent.centre) @ self.encoder).float()
+
+    def modes(self, encoded: Tensor) -> Tensor:
+        """The correction, as weights of the decoder's rows."""
+        *hidden, last = self.layers
+        for layer in hidden:
+            encoded = nn.functional.silu(layer(encoded))
+        return last(encoded)
+
+    def forward(self, parameters: Tensor) -> Tensor:
+        return self.tangent(parameters) + (self.modes(self.encode(parameters)).double() @ self.decoder).to(parameters)
+
+    def compiled_potential(self, regression: Regression, readout: tuple[Array, Array] | None = None) -> Potential:
+        """``readout`` is a matrix and an offset that turn the outputs into predictions."""
+        centre, value, slope = self.tangent.arrays()
+        decoder = to_array(self.decoder)
+        if readout is not None:
+            value, slope, decoder = value @ readout[0] + readout[1], slope @ readout[0], decoder @ readout[0]
+        layers: list[Any] = list(self.layers)
+        weights = [(to_array(layer.weight).T, to_array(layer.bias)) for layer in layers]
+        return FusedPotential(regression, (centre, value, slope), to_array(self.encoder), weights, decoder)
+
+
+def input_encoder(root: Array, slope: Array) -> Array:
+    """Whiten the parameters, and shrink the directions that hardly move the outputs."""
+    axes, whitener = principal_axes(root)
+    response = axes @ slope
+    strength, directions = np.linalg.eigh(response @ response.T)
+    weight = np.maximum(strength / max(strength[-1], 1e-300), 1e-8) ** 0.125
+    return whitener @ directions * weight
+
+
+def output_decoder(corrections: Array, tolerance: float) -> Array:
+    """The principal components of ``corrections``, all but a remainder of length ``tolerance``.
+
+    The rows are orthogonal. Outliers are cut to size first, so that they cannot claim the components.
+    """
+    lengths = np.linalg.norm(corrections, axis=1, keepdims=True)
+    typical = corrections[:1500] / np.maximum(lengths[:1500] / max(np.quantile(lengths, 0.9), 1e-300), 1.0)
+    if typical.shape[1] > len(typical):
+        left = np.linalg.eigh(typical @ typical.T)[1][:, -_MAX_MODES:]
+        typical_rows = left.T @ typical
+    else:
+        typical_rows = typical
+    _, strengths, components = np.linalg.svd(typical_rows, full_matrices=False)
+    sd = np.maximum(strengths / np.sqrt(len(typical)), 1e-3 * tolerance)
+    remainder = np.sqrt(np.cumsum(sd[::-1] ** 2))[::-1]
+    count = int(np.clip((remainder > tolerance).sum(), 1, _MAX_MODES))
+    return components[:count] * sd[:count, None]

@@ -1,0 +1,82 @@
+"""The one training loop: seeded step by step, and saved as it goes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm.auto import trange
+
+from pyro_dahmc.infer.archive import digest
+from pyro_dahmc.infer.checkpoint import Checkpoint
+
+Loss = Callable[[np.random.Generator], Tensor]
+
+
+@dataclass
+class Trainer:
+    """``observer`` is called after every step, with the stage's name and the loss."""
+
+    seed: int = 0
+    checkpoint: Checkpoint = field(default_factory=lambda: Checkpoint(None))
+    progress: bool = False
+    optimiser: str = "soap"
+    observer: Callable[[str, float], None] | None = None
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        return np.random.default_rng([self.seed, *purpose.encode()])
+
+    def train(
+        self, stage: str, network: nn.Module, loss: Loss, steps: int, rates: tuple[float, float], data: Any = None
+    ) -> None:
+        """Lower ``loss``, at a learning rate that falls from the first of ``rates`` to the second.
+
+        A stage is saved under a digest of its start and its ``data``, so a resumed run finds only its own.
+        """
+        optimiser = self._optimiser(network)
+        part = "training-" + digest([stage, self.seed, steps, rates, network.state_dict(), data])[:16]
+        first = 0
+        if self.checkpoint.has(part):
+            saved = self.checkpoint.load(part)
+            first = saved["steps"]
+            network.load_state_dict(saved["network"])
+            if first < steps:
+                optimiser.load_state_dict(saved["optimiser"])
+        device = next(network.parameters()).device
+        network.requires_grad_(True)
+        bar = trange(first, steps, desc=stage, leave=False, disable=not self.progress)
+        for step in bar:
+            for group in optimiser.param_groups:
+                group["lr"] = self._rate(step / steps, step, rates)
+            optimiser.zero_grad()
+            with torch.enable_grad():
+                value = loss(np.random.default_rng([self.seed, step, *stage.encode()]))
+                # The logarithm keeps the gradient's size, and so the optimiser's epsilon, in proportion.
+                value.log().backward()
+            if math.isfinite(nn.utils.clip_grad_norm_(network.parameters(), 1e3)):
+                if optimiser.state:
+                    optimiser.step()
+                else:
+                    with device:  # an optimiser makes its state on torch's default device
+                        optimiser.step()
+            if self.observer:
+                self.observer(stage, value.item())
+            if step + 1 == steps or self.checkpoint.due():
+                state = optimiser.state_dict() if step + 1 < steps else None
+                self.checkpoint.save(part, {"steps": step + 1, "network": network.state_dict(), "optimiser": state})
+        network.requires_grad_(False).zero_grad()
+
+    def _optimiser(self, network: nn.Module) -> torch.optim.Optimizer:
+        if self.optimiser == "adam":
+            return torch.optim.Adam(network.parameters())
+        from pytorch_optimizer import SOAP
+
+        return SOAP(network.parameters(), betas=(0.95, 0.99), weight_decay=0.0, precondition_frequency=20)
+
+    def _rate(self, share: float, step: int, rates: tuple[float, float]) -> float:
+        if self.optimiser == "adam":
+            return rates[0] * (rates[1] / rates[0]) ** share
+        return min(1.0, (step + 1) / 20) * (rates[0] + (rates[1] - rates[0]) * share)

@@ -1,0 +1,1 @@
+"""The fin problem: its Chebyshev basis, prior, solver, PDE losses and Pyro model."""

@@ -1,0 +1,204 @@
+"""The compiled Crank-Nicolson march, and its discrete adjoint.
+
+With v = x^(c2 / 2 c1) u, time level n solves ``A_n v_n = f_n + boundary values``. ``A_n`` is symmetric, with
+-1 beside the diagonal, and Bi enters the diagonal only. The explicit half of the scheme is then just
+``f_(n+1) = weight * v_n - f_n``, and the adjoint is the same recurrence run backwards in time.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from pyro_dahmc.biot.lanes import LANES, constant, divide, load, multiply, multiply_add, multiply_subtract, store, zeros
+from pyro_dahmc.infer.arrays import Array
+
+_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_inlined = njit(inline="always")
+
+
+class Scheme(NamedTuple):
+    """What all solves on one grid share. Arrays over x are padded to a multiple of ``LANES``."""
+
+    nodes: int
+    weight: float  # 4 c0 dx^2 / (c1 dt)
+    diagonal: Array  # of A where Bi = 0
+    time_basis: Array  # (levels, degree + 1)
+    space_basis: Array  # (degree + 1, padded nodes), times dx^2 / c1
+    scale: Array  # v / u at each node
+    drift: Array  # the source that a changing ambient temperature gives, for each level
+
+
+class Stencil(NamedTuple):
+    """Bicubic interpolation, sorted by time level so that the field need not be stored."""
+
+    starts: Array  # the entries of level n are starts[n]:starts[n + 1]
+    observation: Array
+    node: Array  # the first of four
+    weights: Array  # (entries, 4)
+
+
+@_inlined
+def _fill_diagonal(scheme: Scheme, level: int, alpha: Any, amplitudes: Any, diagonal: Any) -> None:
+    """Sum the series over time; for a single solve, over space too, eight nodes at a time."""
+    time_basis, space_basis, base = scheme.time_basis, scheme.space_basis, scheme.diagonal
+    orders, term = len(space_basis), 0
+    for order in range(orders):
+        total = constant(alpha, 0.0)
+        for time_order in range(orders - order):
+            total = multiply_add(time_basis[level, time_order], load(alpha, term), total)
+            term += 1
+        store(amplitudes, order, total)
+    if alpha.ndim == 1:
+        blocks = len(base) // LANES
+        basis_rows, base_rows = space_basis.reshape(-1, LANES), base.reshape(-1, LANES)
+        diagonal_rows = diagonal.reshape(-1, LANES)
+        for block in range(blocks):
+            row = load(base_rows, block)
+            for order in range(orders):
+                row = multiply_add(load(basis_rows, order * blocks + block), load(amplitudes, order), row)
+            store(diagonal_rows, block, row)
+
+
+@_inlined
+def _diagonal_at(base: Any, space_basis: Any, node: int, amplitudes: Any, diagonal: Any) -> Any:
+    if amplitudes.ndim == 1:
+        return load(diagonal, node)
+    # Eight solves at once wait on the divider, so this sum costs nothing here.
+    entry = constant(amplitudes, load(base, node))
+    for order in range(len(amplitudes)):
+        entry = multiply_add(load(space_basis, order * len(base) + node), load(amplitudes, order), entry)
+    return entry
+
+
+@_inlined
+def _sweep(
+    scheme: Scheme, upwards: bool, amplitudes: Any, diagonal: Any, work: Any, value: Any, next_value: Any, out: Any
+) -> None:
+    """Back-substitute one level into ``out`` and, in the same pass, eliminate the next.
+
+    Elimination alternates direction to allow this. ``value`` and ``next_value`` are the two levels' boundary
+    values where the pass starts. Pivots are ratios of determinants, so no division waits on another.
+    """
+    inverse_pivot, reduced, source = work
+    base, space_basis, weight = scheme.diagonal, scheme.space_basis.ravel(), scheme.weight
+    direction, node = (1, 1) if upwards else (-1, scheme.nodes - 2)
+    remaining = scheme.nodes - 2
+    ratio = constant(out, 0.0)
+    while remaining > 0:
+        # The determinants grow geometrically, so they are rescaled before they can overflow.
+        previous, determinant = ratio, constant(out, 1.0)
+        for _ in range(min(remaining, 24)):
+            value = multiply_add(load(inverse_pivot, node), value, load(reduced, node))
+            next_source = multiply_subtract(weight, value, load(source, node))
+            entry = _diagonal_at(base, space_basis, node, amplitudes, diagonal)
+            previous, determinant = determinant, multiply_subtract(entry, determinant, previous)
+            ratio = divide(previous, determinant)
+            next_value = multiply_add(ratio, next_value, multiply(ratio, next_source))
+            store(out, node, value)
+            store(source, node, next_source)
+            store(inverse_pivot, node, ratio)
+            store(reduced, node, next_value)
+            node += direction
+        remaining -= 24
+
+
+@_compiled
+def march(
+    scheme: Scheme, stencil: Stencil, alpha: Any, initial: Any, left: Any, right: Any, field: Any, predictions: Any
+) -> None:
+    """Solve for one set of coefficients or for eight, and add the observations of u to ``predictions``.
+
+    The conditions are values of v. ``field`` receives v at every level, unless it is empty.
+    """
+    nodes, levels, padded = scheme.nodes, len(scheme.time_basis), len(scheme.diagonal)
+    amplitudes, diagonal, values = zeros(alpha, len(scheme.space_basis)), zeros(alpha, padded), zeros(alpha, nodes)
+    work = zeros(alpha, nodes), zeros(alpha, nodes), zeros(alpha, nodes)
+    _, reduced, source = work
+    starts, observation, first_node, weights = stencil
+
+    _fill_diagonal(scheme, 0, alpha, amplitudes, diagonal)
+    for node in range(1, nodes - 1):
+        entry = _diagonal_at(scheme.diagonal, scheme.space_basis.ravel(), node, amplitudes, diagonal)
+        below = load(left, 0) if node == 1 else load(initial, node - 1)
+        above = load(right, 0) if node == nodes - 2 else load(initial, node + 1)
+        store(source, node, multiply_subtract(entry, load(initial, node), multiply_add(1.0, below, above)))
+        store(reduced, node, load(initial, node))
+
+    for level in range(levels):
+        following = min(level + 1, levels - 1)
+        if scheme.drift[level] != 0:
+            for node in range(1, nodes - 1):
+                store(source, node, multiply_add(scheme.drift[level], scheme.scale[node], load(source, node)))
+        _fill_diagonal(scheme, following, alpha, amplitudes, diagonal)
+        upwards = level % 2 == 0
+        value = load(left, level) if upwards else load(right, level)
+        next_value = load(left, following) if upwards else load(right, following)
+        _sweep(scheme, upwards, amplitudes, diagonal, work, value, next_value, values)
+        store(values, 0, load(left, level))
+        store(values, nodes - 1, load(right, level))
+        for index in range(starts[level], starts[level + 1]):
+            total = load(predictions, observation[index])
+            for offset in range(4):
+                total = multiply_add(weights[index, offset], load(values, first_node[index] + offset), total)
+            store(predictions, observation[index], total)
+        if len(field):
+            for node in range(nodes):
+                store(field, level * nodes + node, load(values, node))
+
+
+@_compiled
+def march_back(scheme: Scheme, stencil: Stencil, alpha: Array, field: Array, cotangent: Array) -> tuple[Array, ...]:
+    """The gradient of ``cotangent . predictions`` for alpha and the three conditions, from one stored solve."""
+    nodes, levels, padded = scheme.nodes, len(scheme.time_basis), len(scheme.diagonal)
+    orders = len(scheme.space_basis)
+    amplitudes, diagonal, adjoint = zeros(alpha, orders), zeros(alpha, padded), zeros(alpha, padded)
+    work = zeros(alpha, nodes), zeros(alpha, nodes), zeros(alpha, nodes)
+    source, product, alternating = work[2], zeros(alpha, padded), np.zeros(nodes)
+    d_left, d_right, d_initial = np.zeros(levels), np.zeros(levels), np.zeros(nodes)
+    d_amplitudes = zeros(scheme.space_basis, levels * orders)
+    basis_rows, product_rows = scheme.space_basis.reshape(-1, LANES), product.reshape(-1, LANES)
+    starts, observation, first_node, weights = stencil
+
+    # The pass at `level` finishes that level's adjoint; the first pass only starts the last level.
+    for level in range(levels, -1, -1):
+        if level > 0:
+            for seen in range(level - 1, min(level + 1, levels)):
+                for index in range(starts[seen], starts[seen + 1]):
+                    for offset in range(4):
+                        node = first_node[index] + offset
+                        source[node] -= weights[index, offset] * cotangent[observation[index]]
+            _fill_diagonal(scheme, level - 1, alpha, amplitudes, diagonal)
+            _sweep(scheme, level % 2 == 0, amplitudes, diagonal, work, 0.0, 0.0, adjoint)
+        if level == levels:
+            continue
+        for node in range(nodes):
+            if level == 0:  # level 0 enters through the first source only
+                store(adjoint, node, load(alternating, node))
+            store(alternating, node, load(adjoint, node) - load(alternating, node))
+            store(product, node, load(adjoint, node) * load(field, level * nodes + node))
+        for block in range(len(product_rows)):
+            for order in range(orders):
+                row = level * orders + order
+                basis = load(basis_rows, order * len(product_rows) + block)
+                store(d_amplitudes, row, multiply_add(basis, load(product_rows, block), load(d_amplitudes, row)))
+        d_left[level], d_right[level] = adjoint[1], adjoint[nodes - 2]
+        for index in range(starts[level], starts[level + 1]):
+            for offset in range(4):
+                node, share = first_node[index] + offset, weights[index, offset] * cotangent[observation[index]]
+                if node == 0:
+                    d_left[level] += share
+                elif node == nodes - 1:
+                    d_right[level] += share
+                elif level == 0:
+                    d_initial[node] += share
+
+    for node in range(1, nodes - 1):
+        d_initial[node] += (scheme.weight - diagonal[node]) * adjoint[node] + adjoint[node - 1] + adjoint[node + 1]
+    d_alpha, term = np.zeros(len(alpha)), 0
+    d_series = np.dot(scheme.time_basis.T, np.dot(d_amplitudes, np.ones(LANES)).reshape(levels, orders))
+    for order in range(orders):
+        for time_order in range(orders - order):
+            d_alpha[term] = -d_series[time_order, order]
+            term += 1
+    return d_alpha, d_initial, d_left, d_right

@@ -1,0 +1,81 @@
+"""Training a case's surrogate, and running its chains."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from pyro_dahmc.biot.case import Case
+from pyro_dahmc.biot.settings import SamplerSettings, Settings
+from pyro_dahmc.infer.arrays import to_tensor
+from pyro_dahmc.infer.batched import BatchedMCMC
+from pyro_dahmc.infer.checkpoint import Checkpoint
+from pyro_dahmc.infer.kernel import Kernel
+from pyro_dahmc.infer.kernels import KERNELS
+from pyro_dahmc.infer.laplace import Laplace, find_laplace
+from pyro_dahmc.infer.models import Sites
+from pyro_dahmc.surrogates.adaptive import Learner, Refinement
+
+
+@dataclass(frozen=True)
+class Trained:
+    learner: Learner
+    laplace: Laplace
+    refinement: Refinement
+    seconds: float
+
+
+def train_surrogate(case: Case, learner: Learner, checkpoint: Checkpoint | None = None) -> Trained:
+    started = time.perf_counter()
+    laplace = find_laplace(case.model, learner.localise, *case.model.prior_centre(), learner.max_iterations)
+    learner.fit(case.model, laplace)
+    seconds = time.perf_counter() - started
+    if checkpoint is not None:  # a resumed run only reloads its training, which says nothing of the cost
+        seconds = checkpoint.remember("training-seconds", lambda: seconds)
+    return Trained(learner, laplace, Refinement(case.model, learner, laplace), seconds)
+
+
+def make_kernel(
+    case: Case, trained: Trained, sampler: SamplerSettings, device: str = "cpu", checkpoint: Checkpoint | None = None
+) -> Kernel:
+    learner, model = trained.learner, case.model.to(device)
+    models = [model.with_forward(learner.surrogate.to(device))]
+    options = {"subchain_length": sampler.subchain_length, "checkpoint": checkpoint}
+    if sampler.exact:
+        models.insert(0, model.with_forward(learner.recorder or case.solver))
+        options |= {"error_model": sampler.error_model, "exact_move_prob": sampler.exact_move_prob}
+    if sampler.name.endswith("hmc"):
+        options |= {"num_steps": sampler.num_steps, "target_accept_prob": 0.65}
+    if sampler.target_accept_prob:
+        options["target_accept_prob"] = sampler.target_accept_prob
+    kernel = KERNELS[sampler.name](
+        *models, inverse_mass_matrix=trained.laplace.covariance, full_mass=True, step_size=0.25, **options
+    )
+    kernel._refiner = trained.refinement
+    return kernel
+
+
+def starting_values(laplace: Laplace, chains: int, seed: int, device: str = "cpu") -> Sites:
+    """Draws from the Laplace approximation, so that R-hat compares chains that began apart."""
+    positions = to_tensor(laplace.sample(chains, np.random.default_rng([seed, 3])), torch.device(device))
+    return {"sigma": positions[:, 0], "z": positions[:, 1:]}
+
+
+def make_mcmc(case: Case, trained: Trained, settings: Settings, checkpoint: Checkpoint | None = None) -> BatchedMCMC:
+    chains = settings.mcmc.num_chains
+    return BatchedMCMC(
+        make_kernel(case, trained, settings.sampler, settings.device, checkpoint),
+        settings.mcmc.num_samples,
+        settings.mcmc.warmup_steps,
+        num_chains=chains,
+        initial_params=starting_values(trained.laplace, chains, settings.seed, settings.device),
+        disable_progbar=not settings.progress,
+    )
+
+
+def run_seeded(mcmc: BatchedMCMC, seed: int) -> None:
+    """Run with ``seed``, and leave torch's global random state as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        mcmc.run()

@@ -1,0 +1,3 @@
+# @package _global_
+# One job after another.
+{}

@@ -1,0 +1,97 @@
+# Every setting of one analysis. docs/configuration.md says more.
+
+data:
+  path: null # a table: time, and a column per sensor. null simulates the data
+  simulate: disc # without a path: disc (the paper's study) or rig (like its experiment)
+  time_column: null # a name or a 0-based index; null finds it
+  columns: null # the sensors' names or indices; null finds them
+  positions: null # one for each sensor column; null reads them from the header
+  ambient: 0.0 # the fluid's temperature
+  ambient_column: null
+  every: null # observe one row per this many seconds
+  start: null # use only this window, in seconds from the first row
+  stop: null
+  interval: null # seconds per row, for a file without times
+  time_unit: null # ns, us, ms, s, min, h or day
+  day_first: null
+  position_column: null # for long form: one reading per row
+  value_column: null
+  missing: [] # further numbers that mean "no reading"
+  encoding: null
+  separator: null
+  decimal: null
+  skip_rows: 0
+  sheet: null
+
+rig: null # a YAML file of settings that a rig's runs share
+
+body: # in SI units. With a shape, the positions are metres, and h is reported
+  shape: null # disc or rod
+  thickness: null # of a disc
+  cooled_faces: 2
+  diameter: null # of a rod
+  density: null
+  specific_heat: null
+  conductivity: null
+
+problem: # c0 u_t = c1 u_xx + (c2 / x) u_x - Bi u; for data without a body
+  c0: null
+  c1: null # 1
+  c2: null # c1, a disc; 0 is a straight rod
+
+prior:
+  mean: 0.0
+  sd: null # 49 c1 / width^2
+  h_sd: null # with a body: the sd of h in W/(m2 K), in place of sd
+  length_t: null # a quarter of the duration
+  length_x: null # the width of the domain
+  kernel_t: squared_exponential
+  kernel_x: matern52
+  degree: 10
+
+noise: # sigma ~ Gamma(shape, rate)
+  shape: 2.0
+  rate: null # a mean of 4% of the largest observation
+  likelihood: normal # or student_t
+  dof: 4.0
+
+sensors:
+  offset_sd: null # 0, or 0.5 K with a body
+  gain_sd: null # 0, or 0.0075 with a body
+
+surrogate: # surrogate=NAME sets the name and its sizes
+  name: mlp
+  width: 128
+  depth: 2
+  steps: 6000
+  batch: 384 # pinn: collocation points per step
+  solves: 4000 # mlp: solves to train on
+  recipe: fast # pinn: or paper
+  boundary_weight: 100.0 # pinn, with the paper's recipe
+  noise_weighting: false # pinn: weigh warm-up draws by sigma^-4
+  coarsening: 4 # coarse: the exact grid over its own, in each direction
+  load: null # a saved surrogate, used as it is
+  warm_start: null # pinn: a saved network to begin from
+
+sampler: # sampler=NAME sets the name and its target
+  name: da_hmc
+  target_accept_prob: 0.9
+  num_steps: null # a fixed number of leapfrog steps
+  subchain_length: 1
+  error_model: false
+  exact_move_prob: 0.0
+
+mcmc:
+  num_chains: 8
+  num_samples: 1000 # for each chain
+  warmup_steps: 300
+
+solver: # null is 401, or finer where the data need it
+  nt: null
+  nx: null
+
+seed: 0
+device: cpu
+threads: null # every core that the job may use
+progress: true
+resume: false

@@ -1,0 +1,3 @@
+# @package _global_
+# Infer Bi, and write the report.
+study: {}

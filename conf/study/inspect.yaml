@@ -1,0 +1,3 @@
+# @package _global_
+# Show what is read from data.path.
+study: {}

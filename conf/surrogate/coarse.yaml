@@ -1,0 +1,4 @@
+# @package _global_
+# The solver on a coarser grid, with its adjoint.
+surrogate:
+  name: coarse

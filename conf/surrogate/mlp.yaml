@@ -1,0 +1,4 @@
+# @package _global_
+# A network fitted to solver outputs.
+surrogate:
+  name: mlp

@@ -1,0 +1,4 @@
+from pyro_dahmc.cli import main
+
+if __name__ == "__main__":
+    main()

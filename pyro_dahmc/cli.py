@@ -1,0 +1,80 @@
+"""The command ``pyro-dahmc``."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from pyro_dahmc.errors import InputError
+
+
+def run_job(config: DictConfig) -> None:
+    from pyro_dahmc.io.configuration import flatten
+    from pyro_dahmc.studies.job import Job
+
+    hydra_config = HydraConfig.get()
+    tree: Any = OmegaConf.to_container(config, resolve=True)
+    options, _ = tree.pop("study"), tree.pop("output_dir")
+    folder = Path(hydra_config.runtime.output_dir)
+    in_sweep = hydra_config.mode == RunMode.MULTIRUN
+    job = Job(flatten(tree), list(hydra_config.overrides.task), options, folder, folder.parent if in_sweep else folder)
+    # In a sweep the launcher collects a job's error, so that the other jobs still run.
+    with nullcontext() if in_sweep else _plain_errors(), job.recorded():
+        import_module(f"pyro_dahmc.studies.{hydra_config.runtime.choices['study']}").run(job)
+
+
+def _explain(error: Exception) -> str:
+    """Hydra's complaints, without its advice to append keys that nothing would read."""
+    from pyro_dahmc.io.configuration import preset, unknown_setting
+
+    text = str(error)
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot read the override '{error.override}'. Write setting=value, and quote a value with spaces, "
+            "brackets or commas twice, as in \"data.path='my log (2).csv'\"."
+        )
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        if group == "hydra/launcher":
+            return f"The launcher needs an extra: pip install 'pyro_dahmc[{name.split('_')[0]}]', from your clone."
+        return f"{group} is '{name}', but must be one of: {', '.join(error.options)}."
+    if unknown := re.match(r"Could not override '([^']+)'", text):
+        study = next((word[6:] for word in sys.argv if word.startswith("study=")), "infer")
+        known = [*preset("settings"), "output_dir", "surrogate", "sampler", "study", "budget", "launcher"]
+        known += [key for name in study.split(",") for key in preset(f"study/{name}")]
+        return str(unknown_setting(unknown[1], known))
+    return text.split("Config search path")[0].strip()
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(
+            "\nInterrupted. To carry on, repeat the command with resume=true and this run's output_dir.",
+            file=sys.stderr,
+        )
+        sys.exit(130)
+    except (InputError, OSError, HydraException, OmegaConfBaseException) as error:
+        message = str(error) if isinstance(error, InputError | OSError) else _explain(error)
+        print(f"pyro-dahmc: {message}", file=sys.stderr)
+        sys.exit(2)
+
+
+def main() -> None:
+    """Run the command. Bad input ends in one message and exit status 2."""
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, where it would print a traceback
+    with _plain_errors():
+        hydra.main(config_path="pkg://pyro_dahmc.conf", config_name="config", version_base="1.3")(run_job)()

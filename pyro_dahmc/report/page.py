@@ -1,0 +1,62 @@
+"""The report: one HTML page that needs no other file."""
+
+import base64
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from pyro_dahmc.biot.result import BiotResult
+from pyro_dahmc.biot.summarise import describe
+from pyro_dahmc.io.configuration import flatten
+from pyro_dahmc.io.results import write_text
+from pyro_dahmc.report import figures
+from pyro_dahmc.report.style import save
+
+
+def write_report(result: BiotResult, folder: str | Path) -> Path:
+    """Write ``report.html`` and ``figures/`` into ``folder``, and return the page's path."""
+    folder, units = Path(folder), figures.Units.of(result)
+    drawn = {"maps": figures.maps(result, units.field)}
+    if "heat_flux" in result.groups["predictions"]:
+        drawn["heat_flux"] = figures.maps(result, "heat_flux")
+    for draw in (
+        figures.profiles,
+        figures.information,
+        figures.fit,
+        figures.residuals,
+        figures.boundaries,
+        figures.chains,
+    ):
+        drawn[draw.__name__] = draw(result)
+    images = {
+        name: base64.b64encode(save(figure, folder / "figures" / f"{name}.png").read_bytes()).decode()
+        for name, figure in drawn.items()
+    }
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["number"] = number
+    template = environment.from_string(files("pyro_dahmc.report").joinpath("report.html").read_text("utf-8"))
+    page = template.render(
+        summary=result.summary,
+        settings={key: value for key, value in flatten(result.settings).items() if value not in (None, [])},
+        images=images,
+        units=units,
+        calibration=_calibration(result),
+    )
+    write_text(folder / "report.html", page)
+    return folder / "report.html"
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    if value is None:
+        return "n/a"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".")
+
+
+def _calibration(result: BiotResult) -> list[tuple[Any, ...]]:
+    posterior = result.groups["posterior"]
+    if "offset" not in posterior:
+        return []
+    offset, gain = (describe(posterior[name].values.reshape(-1, posterior.sensor.size)) for name in ("offset", "gain"))
+    return list(zip(posterior.sensor.values, offset[0], offset[1], 100 * gain[0], 100 * gain[1], strict=True))

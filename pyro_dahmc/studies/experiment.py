@@ -1,0 +1,5 @@
+"""The paper's experiment, on simulated data: the main job, with the settings of ``conf/study/experiment.yaml``."""
+
+from pyro_dahmc.studies.infer import run
+
+__all__ = ["run"]

@@ -1,0 +1,71 @@
+"""What the command hands to a study."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+from omegaconf import OmegaConf
+
+from pyro_dahmc.biot.settings import Settings
+from pyro_dahmc.errors import InputError
+from pyro_dahmc.infer.threads import own_threads
+from pyro_dahmc.io.configuration import preset, resolve, typed_errors
+from pyro_dahmc.io.results import write_json
+
+Options = TypeVar("Options")
+JOB_FILE = "job.json"
+
+
+@dataclass
+class Job:
+    values: dict[str, Any]  # every setting, by its dotted name
+    overrides: list[str]
+    study_options: dict[str, Any]
+    folder: Path
+    shared_folder: Path  # of all the jobs of a sweep
+
+    @cached_property
+    def _chosen(self) -> dict[str, Any]:
+        keys = (override.split("=")[0].lstrip("+~") for override in self.overrides)
+        return {key: self.values[key] for key in keys if key in self.values}
+
+    @cached_property
+    def settings(self) -> Settings:
+        return resolve(self.values, self._chosen)
+
+    def variant(self, changes: dict[str, Any] | None = None, **groups: str) -> Settings:
+        """The settings with another ``surrogate`` or ``sampler``. What the user set still holds."""
+        values = dict(self.values)
+        for group, name in groups.items():
+            defaults = preset("settings") | preset(f"{group}/{name}")
+            values |= {key: value for key, value in defaults.items() if key.startswith(f"{group}.")}
+        budget = next((override[7:] for override in self.overrides if override.startswith("budget=")), "laptop")
+        changes = self._chosen | (changes or {})
+        return resolve(values | preset(f"budget/{budget}") | changes, changes)
+
+    def options(self, schema: type[Options]) -> Options:
+        with typed_errors("study."):
+            return OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), self.study_options))  # type: ignore[return-value]
+
+    @contextmanager
+    def recorded(self) -> Iterator[None]:
+        """In a sweep, leave a note of how the job ended, for ``study=gather``."""
+        # An earlier result's note stays: a job that is refused must not disown it.
+        in_sweep = self.shared_folder != self.folder and not (self.folder / "summary.json").exists()
+
+        def note(status: str, reason: str = "") -> None:
+            if in_sweep or (status == "done" and self.shared_folder != self.folder):
+                record = {"format_version": 1, "overrides": self.overrides, "status": status, "reason": reason}
+                write_json(self.folder / JOB_FILE, record)
+
+        note("unfinished", "It is still running, or was killed.")
+        try:
+            with own_threads(self.settings.threads):
+                yield
+        except Exception as error:
+            note("failed", str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
+            raise
+        note("done")

@@ -63,7 +63,7 @@ surrogate: # surrogate=NAME sets the name and its sizes
   name: mlp
   width: 128
   depth: 2
-  steps: 6000
+  steps: 2800
   batch: 384 # pinn: collocation points per step
   solves: 4000 # mlp: solves to train on
   recipe: fast # pinn: or paper
@@ -75,9 +75,9 @@ surrogate: # surrogate=NAME sets the name and its sizes
 
 sampler: # sampler=NAME sets the name and its target
   name: da_hmc
-  target_accept_prob: 0.9
+  target_accept_prob: 0.95
   num_steps: null # a fixed number of leapfrog steps
-  subchain_length: 1
+  subchain_length: null # surrogate transitions per exact solve; null is 3 for da_hmc with mlp, else 1
   error_model: false
   exact_move_prob: 0.0
 

@@ -6,4 +6,5 @@ mcmc:
   warmup_steps: 10000
 sampler:
   num_steps: 40
+  subchain_length: 1
   target_accept_prob: null # each proposal's classical optimum: 0.234, 0.574 or 0.65

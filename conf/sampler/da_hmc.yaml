@@ -1,4 +1,4 @@
 # @package _global_
 sampler:
   name: da_hmc
-  target_accept_prob: 0.9
+  target_accept_prob: 0.95

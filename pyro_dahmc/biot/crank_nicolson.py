@@ -15,15 +15,16 @@ from pyro_dahmc.infer.arrays import Array
 
 _compiled = njit(cache=True, nogil=True, error_model="numpy")
 _inlined = njit(inline="always")
+PADDING = 4 * LANES
 
 
 class Scheme(NamedTuple):
-    """What all solves on one grid share. Arrays over x are padded to a multiple of ``LANES``."""
+    """What all solves on one grid share. Arrays over x are padded to a multiple of ``PADDING``."""
 
     nodes: int
     weight: float  # 4 c0 dx^2 / (c1 dt)
     diagonal: Array  # of A where Bi = 0
-    time_basis: Array  # (levels, degree + 1)
+    time_basis: Array  # (degree + 1, levels)
     space_basis: Array  # (degree + 1, padded nodes), times dx^2 / c1
     scale: Array  # v / u at each node
     drift: Array  # the source that a changing ambient temperature gives, for each level
@@ -38,26 +39,45 @@ class Stencil(NamedTuple):
     weights: Array  # (entries, 4)
 
 
-@_inlined
-def _fill_diagonal(scheme: Scheme, level: int, alpha: Any, amplitudes: Any, diagonal: Any) -> None:
-    """Sum the series over time; for a single solve, over space too, eight nodes at a time."""
-    time_basis, space_basis, base = scheme.time_basis, scheme.space_basis, scheme.diagonal
-    orders, term = len(space_basis), 0
+@_compiled
+def _sum_over_time(scheme: Scheme, alpha: Any) -> Any:
+    """The amplitude of each order in x at each level, with the level innermost."""
+    time_basis = scheme.time_basis
+    orders, levels = time_basis.shape
+    series, term = zeros(alpha, orders * levels), 0
     for order in range(orders):
-        total = constant(alpha, 0.0)
         for time_order in range(orders - order):
-            total = multiply_add(time_basis[level, time_order], load(alpha, term), total)
+            coefficient, values = load(alpha, term), time_basis[time_order]
+            for level in range(levels):
+                row = order * levels + level
+                store(series, row, multiply_add(load(values, level), coefficient, load(series, row)))
             term += 1
-        store(amplitudes, order, total)
-    if alpha.ndim == 1:
-        blocks = len(base) // LANES
-        basis_rows, base_rows = space_basis.reshape(-1, LANES), base.reshape(-1, LANES)
-        diagonal_rows = diagonal.reshape(-1, LANES)
-        for block in range(blocks):
-            row = load(base_rows, block)
+    return series
+
+
+@_inlined
+def _fill_diagonal(scheme: Scheme, level: int, series: Any, amplitudes: Any, diagonal: Any) -> None:
+    """Fetch one level's amplitudes. A single solve also sums over space here, with nodes in the lanes."""
+    orders, levels = scheme.time_basis.shape
+    for order in range(orders):
+        store(amplitudes, order, load(series, order * levels + level))
+    if series.ndim == 1:
+        blocks = len(diagonal) // LANES
+        basis, base = scheme.space_basis.reshape(-1, LANES), scheme.diagonal.reshape(-1, LANES)
+        rows = diagonal.reshape(-1, LANES)
+        for block in range(0, blocks, 4):  # four independent sums hide each other's latency
+            a, b, c, d = load(base, block), load(base, block + 1), load(base, block + 2), load(base, block + 3)
             for order in range(orders):
-                row = multiply_add(load(basis_rows, order * blocks + block), load(amplitudes, order), row)
-            store(diagonal_rows, block, row)
+                row, amplitude = order * blocks + block, load(amplitudes, order)
+                a, b = multiply_add(load(basis, row), amplitude, a), multiply_add(load(basis, row + 1), amplitude, b)
+                c, d = (
+                    multiply_add(load(basis, row + 2), amplitude, c),
+                    multiply_add(load(basis, row + 3), amplitude, d),
+                )
+            store(rows, block, a)
+            store(rows, block + 1, b)
+            store(rows, block + 2, c)
+            store(rows, block + 3, d)
 
 
 @_inlined
@@ -111,13 +131,14 @@ def march(
 
     The conditions are values of v. ``field`` receives v at every level, unless it is empty.
     """
-    nodes, levels, padded = scheme.nodes, len(scheme.time_basis), len(scheme.diagonal)
+    nodes, levels, padded = scheme.nodes, len(scheme.drift), len(scheme.diagonal)
     amplitudes, diagonal, values = zeros(alpha, len(scheme.space_basis)), zeros(alpha, padded), zeros(alpha, nodes)
     work = zeros(alpha, nodes), zeros(alpha, nodes), zeros(alpha, nodes)
     _, reduced, source = work
     starts, observation, first_node, weights = stencil
 
-    _fill_diagonal(scheme, 0, alpha, amplitudes, diagonal)
+    series = _sum_over_time(scheme, alpha)
+    _fill_diagonal(scheme, 0, series, amplitudes, diagonal)
     for node in range(1, nodes - 1):
         entry = _diagonal_at(scheme.diagonal, scheme.space_basis.ravel(), node, amplitudes, diagonal)
         below = load(left, 0) if node == 1 else load(initial, node - 1)
@@ -130,7 +151,7 @@ def march(
         if scheme.drift[level] != 0:
             for node in range(1, nodes - 1):
                 store(source, node, multiply_add(scheme.drift[level], scheme.scale[node], load(source, node)))
-        _fill_diagonal(scheme, following, alpha, amplitudes, diagonal)
+        _fill_diagonal(scheme, following, series, amplitudes, diagonal)
         upwards = level % 2 == 0
         value = load(left, level) if upwards else load(right, level)
         next_value = load(left, following) if upwards else load(right, following)
@@ -150,7 +171,7 @@ def march(
 @_compiled
 def march_back(scheme: Scheme, stencil: Stencil, alpha: Array, field: Array, cotangent: Array) -> tuple[Array, ...]:
     """The gradient of ``cotangent . predictions`` for alpha and the three conditions, from one stored solve."""
-    nodes, levels, padded = scheme.nodes, len(scheme.time_basis), len(scheme.diagonal)
+    nodes, levels, padded = scheme.nodes, len(scheme.drift), len(scheme.diagonal)
     orders = len(scheme.space_basis)
     amplitudes, diagonal, adjoint = zeros(alpha, orders), zeros(alpha, padded), zeros(alpha, padded)
     work = zeros(alpha, nodes), zeros(alpha, nodes), zeros(alpha, nodes)
@@ -160,6 +181,8 @@ def march_back(scheme: Scheme, stencil: Stencil, alpha: Array, field: Array, cot
     basis_rows, product_rows = scheme.space_basis.reshape(-1, LANES), product.reshape(-1, LANES)
     starts, observation, first_node, weights = stencil
 
+    series = _sum_over_time(scheme, alpha)
+
     # The pass at `level` finishes that level's adjoint; the first pass only starts the last level.
     for level in range(levels, -1, -1):
         if level > 0:
@@ -168,20 +191,22 @@ def march_back(scheme: Scheme, stencil: Stencil, alpha: Array, field: Array, cot
                     for offset in range(4):
                         node = first_node[index] + offset
                         source[node] -= weights[index, offset] * cotangent[observation[index]]
-            _fill_diagonal(scheme, level - 1, alpha, amplitudes, diagonal)
+            _fill_diagonal(scheme, level - 1, series, amplitudes, diagonal)
             _sweep(scheme, level % 2 == 0, amplitudes, diagonal, work, 0.0, 0.0, adjoint)
         if level == levels:
             continue
+        if level == 0:  # level 0 enters through the first source only
+            adjoint[:nodes] = alternating
         for node in range(nodes):
-            if level == 0:  # level 0 enters through the first source only
-                store(adjoint, node, load(alternating, node))
             store(alternating, node, load(adjoint, node) - load(alternating, node))
             store(product, node, load(adjoint, node) * load(field, level * nodes + node))
-        for block in range(len(product_rows)):
-            for order in range(orders):
-                row = level * orders + order
-                basis = load(basis_rows, order * len(product_rows) + block)
-                store(d_amplitudes, row, multiply_add(basis, load(product_rows, block), load(d_amplitudes, row)))
+        for order in range(orders):
+            even = odd = constant(product_rows, 0.0)
+            for block in range(0, len(product_rows), 2):
+                row = order * len(product_rows) + block
+                even = multiply_add(load(basis_rows, row), load(product_rows, block), even)
+                odd = multiply_add(load(basis_rows, row + 1), load(product_rows, block + 1), odd)
+            store(d_amplitudes, level * orders + order, multiply_add(1.0, even, odd))
         d_left[level], d_right[level] = adjoint[1], adjoint[nodes - 2]
         for index in range(starts[level], starts[level + 1]):
             for offset in range(4):
@@ -196,7 +221,7 @@ def march_back(scheme: Scheme, stencil: Stencil, alpha: Array, field: Array, cot
     for node in range(1, nodes - 1):
         d_initial[node] += (scheme.weight - diagonal[node]) * adjoint[node] + adjoint[node - 1] + adjoint[node + 1]
     d_alpha, term = np.zeros(len(alpha)), 0
-    d_series = np.dot(scheme.time_basis.T, np.dot(d_amplitudes, np.ones(LANES)).reshape(levels, orders))
+    d_series = np.dot(scheme.time_basis, np.dot(d_amplitudes, np.ones(LANES)).reshape(levels, orders))
     for order in range(orders):
         for time_order in range(orders - order):
             d_alpha[term] = -d_series[time_order, order]

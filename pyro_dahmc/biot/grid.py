@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pyro_dahmc.biot.crank_nicolson import Scheme, Stencil
+from pyro_dahmc.biot.crank_nicolson import PADDING, Scheme, Stencil
 from pyro_dahmc.biot.fin_setup import FinSetup
-from pyro_dahmc.biot.lanes import LANES
+from pyro_dahmc.biot.lanes import zeros
 from pyro_dahmc.biot.problem import sample_profile
 from pyro_dahmc.errors import require
 from pyro_dahmc.infer.arrays import Array
@@ -27,18 +27,18 @@ def build_scheme(setup: FinSetup, nt: int, nx: int) -> Scheme:
     factor = (x[1] - x[0]) ** 2 / problem.c1
     weight = 4 * problem.c0 * factor / t[1]
     scale = (x / problem.outer) ** (problem.c2 / (2 * problem.c1)) if problem.c2 else np.ones(nx)
-    padded = -(-nx // LANES) * LANES
-    diagonal, space_basis = np.zeros(padded), np.zeros((setup.basis.degree + 1, padded))
+    padded = -(-nx // PADDING) * PADDING
+    diagonal, space_basis = zeros(x, padded), zeros(x, (setup.basis.degree + 1) * padded).reshape(-1, padded)
     # The discrete curvature of the scale, not its exact one, keeps a uniform temperature exactly steady.
     diagonal[1 : nx - 1] = weight / 2 + (scale[:-2] + scale[2:]) / scale[1:-1]
     space_basis[:, :nx] = factor * setup.basis.in_space(x).T
     drift = np.append(weight / 2 * np.diff(sample_profile(problem.ambient, t)), 0.0)
-    time_basis = np.ascontiguousarray(setup.basis.in_time(t))
+    time_basis = np.ascontiguousarray(setup.basis.in_time(t).T)
     return Scheme(nx, float(weight), diagonal, time_basis, space_basis, scale, drift)
 
 
 def build_stencil(setup: FinSetup, scheme: Scheme) -> Stencil:
-    problem, levels = setup.problem, len(scheme.time_basis)
+    problem, levels = setup.problem, len(scheme.drift)
     level, time_weights = _cubic(setup.t / problem.duration, levels)
     node, space_weights = _cubic((setup.x - problem.inner) / problem.width, scheme.nodes)
     space_weights = space_weights / scheme.scale[node[:, None] + np.arange(4)]

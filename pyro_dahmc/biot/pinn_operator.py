@@ -177,7 +177,7 @@ class OperatorLearner(Learner):
         corrections = to_array(self._error(self._tangent(parameters), parameters))
         decoder = output_decoder(corrections, tolerance=1e-3 * np.median(np.linalg.norm(corrections, axis=1)))
         network = ResidualNetwork(
-            self._tangent, input_encoder(measure.root, response), decoder, self.width, self.depth, rng
+            self._tangent, input_encoder(measure.root, response, 0.25), decoder, self.width, self.depth, rng
         )
         self.surrogate = OperatorSurrogate(self.field, network).to(self.field.x.device)
         self._train("Training on Laplace", measure, 0.8, (5e-3, 2e-5))
@@ -185,7 +185,9 @@ class OperatorLearner(Learner):
     def weigh(self, positions: Array) -> Array:
         return noise_weights(positions, self.noise_weighting)
 
-    def refine(self, draws: Draws) -> None:
+    def refine(self, draws: Draws, last: bool) -> None:
+        if not last:
+            return
         self._train("Training on warm-up", draws, 0.2, (7e-4, 1e-5))
 
     def _error(self, interior: Tensor, parameters: Tensor) -> Tensor:

@@ -125,5 +125,7 @@ class PinnLearner(Learner):
     def weigh(self, positions: Array) -> Array:
         return noise_weights(positions, self.recipe.noise_weighting)
 
-    def refine(self, draws: Draws) -> None:
+    def refine(self, draws: Draws, last: bool) -> None:
+        if not last:
+            return
         _train(self.surrogate, draws, self.recipe, self.trainer, "Training on warm-up", _WARMUP_SHARE, (3e-4, 1e-5))

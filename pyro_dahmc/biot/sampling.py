@@ -16,6 +16,7 @@ from pyro_dahmc.infer.kernels import KERNELS
 from pyro_dahmc.infer.laplace import Laplace, find_laplace
 from pyro_dahmc.infer.models import Sites
 from pyro_dahmc.surrogates.adaptive import Learner, Refinement
+from pyro_dahmc.surrogates.network import ResidualNetwork
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,9 @@ def make_kernel(
 ) -> Kernel:
     learner, model = trained.learner, case.model.to(device)
     models = [model.with_forward(learner.surrogate.to(device))]
-    options = {"subchain_length": sampler.subchain_length, "checkpoint": checkpoint}
+    # Compiled trajectories cost far less than a solve, and three make even a curved posterior's draws independent.
+    cheap = sampler.name == "da_hmc" and isinstance(learner.surrogate, ResidualNetwork)
+    options = {"subchain_length": sampler.subchain_length or (3 if cheap else 1), "checkpoint": checkpoint}
     if sampler.exact:
         models.insert(0, model.with_forward(learner.recorder or case.solver))
         options |= {"error_model": sampler.error_model, "exact_move_prob": sampler.exact_move_prob}

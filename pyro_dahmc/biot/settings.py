@@ -156,7 +156,7 @@ class SamplerSettings:
     name: str
     target_accept_prob: float | None
     num_steps: int | None
-    subchain_length: int
+    subchain_length: int | None
     error_model: bool
     exact_move_prob: float
 

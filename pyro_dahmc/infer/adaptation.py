@@ -20,8 +20,8 @@ class Timetable:
             self.windows[stop] = start
             start, length = stop, 2 * length
         long_enough = warmup_steps >= 20
-        self.refinements = {int(0.55 * warmup_steps)} if long_enough else set()
-        self.bias_fits = {int(share * warmup_steps) for share in (0.3, 0.45, 0.6, 0.75)} if long_enough else set()
+        self.refinements = {int(share * warmup_steps) for share in (0.3, 0.45, 0.65)} if long_enough else set()
+        self.bias_fits = {int(share * warmup_steps) for share in (0.3, 0.45, 0.65, 0.75)} if long_enough else set()
 
 
 @dataclass

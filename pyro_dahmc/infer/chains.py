@@ -24,7 +24,7 @@ class Refiner(Protocol):
     def reset(self) -> None:
         """Return to the surrogate that the first chain began with."""
 
-    def refine(self, positions: Array) -> None: ...
+    def refine(self, positions: Array, last: bool) -> None: ...
 
     def freeze(self) -> None: ...
 
@@ -156,7 +156,9 @@ class Chains:
             probability = float(records["acceptance_rate"][informative].mean())
             self._set_step_size(self.adapter.update(self.tuning.step_size, probability))
         if self.target.refiner and self.time in timetable.refinements:
-            self.target.refiner.refine(np.concatenate(self.warmup_draws[timetable.settled :]))
+            self.target.refiner.refine(
+                np.concatenate(self.warmup_draws[timetable.settled :]), self.time == max(timetable.refinements)
+            )
             self._rebuild_surrogate(self.point.position)
         if self.warmup_solves and self.time in timetable.bias_fits:
             solves = np.concatenate(self.warmup_solves)

@@ -10,7 +10,15 @@ from torch import nn
 
 from pyro_dahmc.infer.arrays import Array
 from pyro_dahmc.infer.forward import predict
-from pyro_dahmc.infer.laplace import Forward, InverseProblem, Laplace, Local, by_differences, parameters_of
+from pyro_dahmc.infer.laplace import (
+    Forward,
+    InverseProblem,
+    Laplace,
+    Local,
+    by_differences,
+    parameters_of,
+    principal_axes,
+)
 from pyro_dahmc.surrogates.measures import Draws
 from pyro_dahmc.surrogates.solves import Recorder
 
@@ -34,8 +42,8 @@ class Learner(ABC):
         """Each warm-up draw's weight in the loss."""
         return np.ones(len(positions))
 
-    def refine(self, draws: Draws) -> None:  # noqa: B027
-        """Train further, in place, on warm-up draws."""
+    def refine(self, draws: Draws, last: bool) -> None:  # noqa: B027
+        """Train further, in place, on the warm-up draws so far. This is called several times."""
 
 
 class SolverGuided(Learner):
@@ -63,6 +71,19 @@ class Linear(SolverGuided):
         self.surrogate = copy.deepcopy(laplace.tangent)
 
 
+def _widened(root: Array, parameters: Array) -> Array:
+    """Stretch the directions in which the draws outrun Laplace's spread, well past the draws.
+
+    A surrogate underrates the regions where it is wrong, so the chains alone would never lead it there.
+    """
+    axes, whitener = principal_axes(root)
+    white = (parameters - parameters.mean(0)) @ whitener
+    variances, directions = np.linalg.eigh(white.T @ white / len(white))
+    by_chance = 1 + np.sqrt(3 * white.shape[1] / len(white))
+    sd = np.sqrt(np.maximum(variances, 0))
+    return axes.T @ directions * np.where(sd > 1.1 * by_chance, 4 * sd, 1.0)
+
+
 class Refinement:
     """A fitted learner, as the kernel's :class:`~pyro_dahmc.infer.chains.Refiner`."""
 
@@ -74,12 +95,12 @@ class Refinement:
     def reset(self) -> None:
         self.restore({"weights": self._fitted, "solves": ((), ()), "recording": True, "seconds": 0.0})
 
-    def refine(self, positions: Array) -> None:
+    def refine(self, positions: Array, last: bool) -> None:
         started = time.perf_counter()
         positions = positions[np.linspace(0, len(positions) - 1, min(len(positions), 2000)).astype(int)]
         parameters = np.stack([parameters_of(self.problem, position) for position in positions])
-        self.learner.refine(Draws(parameters, self.learner.weigh(positions), self.laplace.parameter_root))
-        self.freeze()
+        root = _widened(self.laplace.parameter_root, parameters)
+        self.learner.refine(Draws(parameters, self.learner.weigh(positions), root), last)
         self.seconds += time.perf_counter() - started
 
     def freeze(self) -> None:

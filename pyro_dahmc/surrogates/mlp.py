@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -42,28 +43,45 @@ class MlpLearner(SolverGuided):
 
     def fit(self, problem: InverseProblem, laplace: Laplace) -> None:
         rng = self.trainer.rng("mlp")
+        self._tangent = laplace.tangent
+        self._noise = problem.output_scale(laplace.mean, laplace.tangent.arrays()[1])
+        encoder = self._encoder(laplace, rng)
         positions = laplace.sample(self.solves(), rng, _INFLATION)
         parameters, outputs = self._solve(np.stack([parameters_of(problem, position) for position in positions]))
         require(
             len(parameters) >= 10,
             f"The solver worked for {len(parameters)} of {len(positions)} draws near the mode, too few to train on.",
         )
-        _, value, slope = laplace.tangent.arrays()
-        self._tangent, self._noise = laplace.tangent, problem.output_scale(laplace.mean, value)
         decoder = output_decoder(self._corrections(parameters, outputs), tolerance=0.003)
-        encoder = input_encoder(laplace.parameter_root, slope / self._noise)
         network = ResidualNetwork(laplace.tangent, encoder, decoder * self._noise, self.width, self.depth, rng)
         self.surrogate = network.to(self.device)
         self._laplace_data = self._examples(parameters, outputs)
-        self._train("Training on Laplace", self._laplace_data, None)
+        self._train("Training on Laplace", [self._laplace_data])
 
-    def refine(self, draws: Draws) -> None:
+    def _encoder(self, laplace: Laplace, rng: np.random.Generator) -> Array:
+        """Stress the directions in which the Jacobian changes most: the network has only those to learn."""
+        (centre, _, slope), root = laplace.tangent.arrays(), laplace.parameter_root
+        changes = []
+        for _ in range(min(4, self.solves() // (8 * len(centre)))):
+            with suppress(SolverFailure):
+                elsewhere = self.localise(centre + root @ rng.standard_normal(root.shape[1]), root, 0)
+                changes.append((elsewhere.tangent.arrays()[2] - slope) / self._noise)
+        return (
+            input_encoder(root, np.hstack(changes), 0.5) if changes else input_encoder(root, slope / self._noise, 0.25)
+        )
+
+    def refine(self, draws: Draws, last: bool) -> None:
+        """Train on the chains' own solves and, if the budget allows, on more around their draws."""
         assert self.recorder is not None
         parameters, outputs = self.recorder.solves()
-        if not len(parameters):  # a sampler without a second stage has made no solves
-            parameters, outputs = self._solve(np.unique(draws.parameters, axis=0))
-        if len(parameters) >= 30:
-            self._train("Training on warm-up", self._examples(parameters, outputs), self._laplace_data)
+        recorded = [self._examples(parameters, outputs)] if len(parameters) >= 30 else []
+        if recorded and self._rejection(recorded[0]) < 1.5 * _GOOD_ENOUGH:
+            return
+        pools = [self._laplace_data, *recorded]
+        if self.solves() >= 16:
+            pools.append(self._examples(*self._solve(draws.sample(self.solves(), self.trainer.rng("refine"))[0])))
+        if len(pools) > 1:
+            self._train("Training on warm-up", pools)
 
     def _solve(self, parameters: Array) -> tuple[Array, Array]:
         try:
@@ -98,10 +116,13 @@ class MlpLearner(SolverGuided):
         with torch.no_grad():
             return float(erf(to_array(self._errors(examples)) / 2).mean())
 
-    def _train(self, stage: str, examples: Tensor, older: Tensor | None) -> None:
-        """Train in rounds of doubling length, until the acceptance on held-out solves no longer gains."""
-        held = len(examples) // 8
-        validation, pools = examples[-held:], [examples[:-held]] + ([] if older is None else [older])
+    def _train(self, stage: str, examples: list[Tensor]) -> None:
+        """Train in rounds of doubling length, until the acceptance on held-out solves no longer gains.
+
+        Each set of examples has an equal share of a batch. Later sets, if there are any, judge the result.
+        """
+        pools, held_out = zip(*(pool.tensor_split([len(pool) - len(pool) // 8]) for pool in examples), strict=True)
+        validation = torch.cat(held_out[1:] or held_out)
 
         def loss(rng: np.random.Generator) -> Tensor:
             rows = [pool[torch.from_numpy(rng.integers(len(pool), size=_BATCH // len(pools)))] for pool in pools]
@@ -110,7 +131,7 @@ class MlpLearner(SolverGuided):
 
         best, weights = self._rejection(validation), copy.deepcopy(self.surrogate.state_dict())
         steps, left, gain = _FIRST_ROUND, self.steps, math.inf
-        while left > 0 and best > _GOOD_ENOUGH * (1 if older is None else 1.5) and gain > _WORTH_A_ROUND:
+        while left > 0 and best > _GOOD_ENOUGH and gain > _WORTH_A_ROUND:
             steps = min(steps, left)
             self.trainer.train(f"{stage} ({steps})", self.surrogate, loss, steps, (5e-3, 1e-5), examples)
             gain = best - self._rejection(validation)
@@ -118,4 +139,3 @@ class MlpLearner(SolverGuided):
                 best, weights = best - gain, copy.deepcopy(self.surrogate.state_dict())
             left, steps = left - steps, 2 * steps
         self.surrogate.load_state_dict(weights)
-        self.estimated_acceptance = 1 - best

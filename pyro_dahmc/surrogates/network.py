@@ -81,13 +81,12 @@ class ResidualNetwork(nn.Module):
         return FusedPotential(regression, (centre, value, slope), to_array(self.encoder), weights, decoder)
 
 
-def input_encoder(root: Array, slope: Array) -> Array:
-    """Whiten the parameters, and shrink the directions that hardly move the outputs."""
+def input_encoder(root: Array, slope: Array, emphasis: float) -> Array:
+    """Whiten the parameters, and scale each direction by a power of how much ``slope`` responds to it."""
     axes, whitener = principal_axes(root)
     response = axes @ slope
     strength, directions = np.linalg.eigh(response @ response.T)
-    weight = np.maximum(strength / max(strength[-1], 1e-300), 1e-8) ** 0.125
-    return whitener @ directions * weight
+    return whitener @ directions * np.maximum(strength / max(strength[-1], 1e-300), 1e-8) ** (emphasis / 2)
 
 
 def output_decoder(corrections: Array, tolerance: float) -> Array:

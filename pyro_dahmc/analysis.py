@@ -65,8 +65,10 @@ def load_case(settings: Settings, table: Table, simulation: Simulation | None) -
     return replace(case, notes=[*notes, *case.notes], truth=simulation and simulation.truth)
 
 
-def refuse_overwrite(folder: Path, remedy: str = "Choose another output_dir.") -> None:
-    earlier = [name for name in RESULT_FILES if (folder / name).exists()]
+def refuse_overwrite(
+    folder: Path, remedy: str = "Choose another output_dir.", names: tuple[str, ...] = RESULT_FILES
+) -> None:
+    earlier = [name for name in names if (folder / name).exists()]
     require(not earlier, f"{folder} already holds a result ({', '.join(earlier)}). {remedy}")
 
 

@@ -23,7 +23,7 @@ from pyro_dahmc.surrogates.network import ResidualNetwork
 class Trained:
     learner: Learner
     laplace: Laplace
-    refinement: Refinement
+    refinement: Refinement | None
     seconds: float
 
 

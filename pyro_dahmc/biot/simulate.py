@@ -41,14 +41,14 @@ def _observe(problem: FinProblem, field: RectBivariateSpline, t: Array, x: Array
     return Simulation(problem, Measurements(t, x, values, np.zeros(len(t))), basis, coefficients)
 
 
-def simulate_disc(seed: int) -> Simulation:
-    """A Gaussian-process Bi, seen with noise of sd 0.04 at 19 times and 8 radii."""
+def simulate_disc(seed: int, times: int = 19) -> Simulation:
+    """A Gaussian-process Bi, seen with noise of sd 0.04 at 8 radii."""
     rng = np.random.default_rng([seed, 1])
     t, x = PAPER_DISC.axes(50, 30)
     in_t, in_x = (symmetric_root(squared_exponential((v[:, None] - v) / length)) for v, length in ((t, 900), (x, 0.3)))
     field = RectBivariateSpline(t, x, 45 + 15 * in_t @ rng.standard_normal((50, 30)) @ in_x)
-    noise = np.pad(0.04 * rng.standard_normal((19, 8)), ((1, 0), (1, 1)))
-    return _observe(PAPER_DISC, field, *PAPER_DISC.axes(20, 10), noise)
+    noise = np.pad(0.04 * rng.standard_normal((times, 8)), ((1, 0), (1, 1)))
+    return _observe(PAPER_DISC, field, *PAPER_DISC.axes(times + 1, 10), noise)
 
 
 def simulate_rig(seed: int) -> Simulation:

@@ -61,7 +61,7 @@ def summarise(case: Case, trained: Trained, mcmc: BatchedMCMC, settings: Setting
     ess, r_hat = effective_sizes(draws["alpha"]), r_hats(np.dstack(list(draws.values())))
     first, second = acceptance_rates(records)
     average = describe(parameters[:, : setup.basis.size] @ setup.basis.averages())
-    refining = trained.refinement.seconds
+    refining = trained.refinement.seconds if trained.refinement else 0.0
     summary: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "exact": settings.sampler.exact,

@@ -75,6 +75,9 @@ def _encode(node: Any, arrays: dict[str, Array]) -> Any:
     if isinstance(node, np.ndarray):
         if node.dtype.names:
             return {"records": _encode({name: node[name] for name in node.dtype.names}, arrays)}
+        if node.flags.f_contiguous and not node.flags.c_contiguous:
+            # Memory order decides how BLAS rounds, so a resumed run needs it back.
+            return {"transposed": _encode(node.T, arrays)}
         name = str(len(arrays))
         arrays[name] = np.array(node, order="C")
         return {"array": name}
@@ -88,7 +91,9 @@ def _encode(node: Any, arrays: dict[str, Array]) -> Any:
 def _decode(node: Any, arrays: Mapping[str, Array]) -> Any:
     match node:
         case {"tensor": array}:
-            return torch.from_numpy(_decode(array, arrays))
+            return torch.from_numpy(_decode(array, arrays)).clone()
+        case {"transposed": array}:
+            return _decode(array, arrays).T
         case {"records": encoded}:
             fields = _decode(encoded, arrays)
             return np.asarray(np.rec.fromarrays(list(fields.values()), names=list(fields)))

@@ -37,8 +37,14 @@ class Call:
 
     def latents(self, init_strategy: Callable[..., Any], role: str) -> dict[str, Any]:
         """Run the model once without gradients, check it, and return its latent sites."""
+
+        def initial_value(site: dict[str, Any]) -> Any:
+            discrete = site["fn"].support.is_discrete
+            require(not discrete, f"The site '{site['name']}' of the {role} is discrete. Sum it out, or observe it.")
+            return init_strategy(site)
+
         with torch.no_grad():
-            trace = self.trace(InitMessenger(init_strategy))
+            trace = self.trace(InitMessenger(initial_value))
         latents = {}
         for name, site in trace.nodes.items():
             if site["type"] != "sample":
@@ -49,8 +55,6 @@ class Call:
             elif site["is_observed"]:
                 _check_observed(name, site, role)
             else:
-                continuous = not site["fn"].support.is_discrete
-                require(continuous, f"The site '{name}' of the {role} is discrete. Sum it out, or observe it.")
                 latents[name] = site
         require(latents, f"The {role} has no latent sites, so there is nothing to sample.")
         return latents

@@ -99,7 +99,6 @@ def _parse(lines: list[str], separator: str | None, settings: DataSettings, note
         header=0, names=range(width), usecols=range(width), index_col=False,
         dtype={index: str for index, kind in enumerate(layout.kinds) if kind in (Kind.STAMP, Kind.TEXT)},
         skip_blank_lines=False, skipinitialspace=True, low_memory=False, chunksize=50_000,
-        float_precision="round_trip" if len(body) < 100_000 else None,
     )  # fmt: skip
     parts: list[list[tuple[pd.Series, pd.Series]]] = [[] for _ in range(width)]
     try:

@@ -25,7 +25,7 @@ _UNIT_WORDS = {
     "day": "d|days?",
 }
 _COUNTER_NAME = re.compile(
-    r"(#|n|i|id|nr|no|num|index|row|scan|sweep|sample|record|count|point|unnamed)\b", re.IGNORECASE
+    r"#|(n|i|id|nr|no|num|index|row|scan|sweep|sample|record|count|point|unnamed)\b", re.IGNORECASE
 )
 
 
@@ -97,7 +97,7 @@ def _unnamed_time(columns: list[Column], notes: list[str]) -> list[Column]:
     """With no name to go by: the first column of numbers, if it keeps rising."""
     numeric = [column for column in columns if column.kind is Kind.NUMBER]
     rising = [column for column in numeric if _rises(column) and not (column.name and is_counter(column))]
-    regular = [column for column in rising if _is_regular(column)]
+    regular = [column for column in rising if _is_regular(column) and (column is numeric[0] or column.values.dropna().is_unique)]
     if not rising or (not regular and rising[0] is not numeric[0]):
         raise NoTime(
             f"None of the columns {listing(columns)} holds times. "
@@ -116,14 +116,20 @@ def _unnamed_time(columns: list[Column], notes: list[str]) -> list[Column]:
 
 
 def _rises(column: Column) -> bool:
+    """Long form repeats each time evenly, and may start again for each sensor."""
     steps = column.values.dropna().diff().dropna()
-    return len(steps) > 0 and (steps >= 0).mean() >= 0.98 and ((steps > 0).mean() > 0.3 or _is_regular(column))
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    return rises > 0 and falls <= 0.1 * rises and (rises > 0.3 * len(steps) or _evenly_held(column))
+
+
+def _evenly_held(column: Column) -> bool:
+    counts = column.values.value_counts()
+    return bool((counts == counts.median()).mean() > 0.8)
 
 
 def _is_regular(column: Column) -> bool:
     steps = column.values.dropna().drop_duplicates().diff().dropna()
-    evenly_held = column.values.value_counts().pipe(lambda counts: (counts == counts.median()).mean() > 0.8)
-    return len(steps) > 1 and evenly_held and (abs(steps / steps.median() - 1) < 1e-3).mean() > 0.9
+    return len(steps) > 1 and _evenly_held(column) and (abs(steps / steps.median() - 1) < 1e-3).mean() > 0.9
 
 
 def _seconds(column: Column, settings: DataSettings, notes: list[str]) -> pd.Series:

@@ -28,23 +28,19 @@ class Job:
     shared_folder: Path  # of all the jobs of a sweep
 
     @cached_property
-    def _chosen(self) -> dict[str, Any]:
+    def chosen(self) -> dict[str, Any]:
         keys = (override.split("=")[0].lstrip("+~") for override in self.overrides)
         return {key: self.values[key] for key in keys if key in self.values}
 
     @cached_property
     def settings(self) -> Settings:
-        return resolve(self.values, self._chosen)
+        return resolve(self.values, self.chosen)
 
-    def variant(self, changes: dict[str, Any] | None = None, **groups: str) -> Settings:
-        """The settings with another ``surrogate`` or ``sampler``. What the user set still holds."""
-        values = dict(self.values)
-        for group, name in groups.items():
-            defaults = preset("settings") | preset(f"{group}/{name}")
-            values |= {key: value for key, value in defaults.items() if key.startswith(f"{group}.")}
-        budget = next((override[7:] for override in self.overrides if override.startswith("budget=")), "laptop")
-        changes = self._chosen | (changes or {})
-        return resolve(values | preset(f"budget/{budget}") | changes, changes)
+    def variant(self, changes: dict[str, Any], surrogate: str | None = None) -> Settings:
+        """The settings with ``changes``, and with another surrogate's defaults wherever the user set nothing."""
+        defaults = {} if surrogate is None else preset("settings") | preset(f"surrogate/{surrogate}")
+        own = {key: value for key, value in defaults.items() if key.startswith("surrogate.")}
+        return resolve(self.values | own | self.chosen | changes, self.chosen | changes)
 
     def options(self, schema: type[Options]) -> Options:
         with typed_errors("study."):

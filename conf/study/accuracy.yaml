@@ -1,0 +1,3 @@
+# @package _global_
+# The Hellinger distance against the loss, while a pinn trains.
+study: {}

@@ -1,0 +1,63 @@
+"""Lotka-Volterra with SciPy's ODE solver as a black box.
+
+Usage: python examples/lynx_hare.py DATA.json, where DATA.json is posteriordb's hudson_lynx_hare data set.
+"""
+
+import json
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer import MCMC
+from scipy.integrate import solve_ivp
+
+from pyro_dahmc import SolverFailure, adaptive_kernel
+
+
+def log_populations(times: np.ndarray, log_parameters: np.ndarray) -> np.ndarray:
+    """Logarithms in and out: the surrogate then cannot predict a negative population."""
+    alpha, beta, gamma, delta = np.exp(log_parameters[:4])
+
+    def growth(_: float, logs: np.ndarray) -> list[float]:
+        hares, lynxes = np.exp(np.minimum(logs, 50))
+        return [alpha - beta * lynxes, delta * hares - gamma]
+
+    solution = solve_ivp(growth, (0, times[-1]), log_parameters[4:], t_eval=times, rtol=1e-6, atol=1e-8)
+    if not solution.success:
+        raise SolverFailure(solution.message)
+    return solution.y.T
+
+
+def model(forward: Any, log_counts: torch.Tensor) -> None:
+    mean, sd = log_counts.new_tensor([[1, 0.05, 1, 0.05], [0.5, 0.05, 0.5, 0.05]])
+    # Normal priors cut off at zero. The masked LogNormal only gives the support, and points to start from.
+    rates = pyro.sample("rates", dist.LogNormal(mean.log(), 0.7).to_event(1).mask(False))
+    pyro.factor("rates_prior", dist.Normal(mean, sd).log_prob(rates).sum())
+    start = pyro.sample("start", dist.LogNormal(log_counts.new_full((2,), np.log(10)), 1.0).to_event(1))
+    sigma = pyro.sample("sigma", dist.LogNormal(log_counts.new_full((2,), -1.0), 1.0).to_event(1))
+    predicted = forward(torch.cat([rates, start]).log()).reshape(-1, 2)
+    pyro.sample("log_counts", dist.Normal(predicted, sigma).to_event(2), obs=log_counts)
+
+
+def run(path: str, draws: int = 2000, seed: int = 0) -> MCMC:
+    data = json.loads(Path(path).read_text())
+    log_counts = torch.tensor([data["y_init"], *data["y"]], dtype=torch.float64).log()
+    solver = partial(log_populations, np.array([0.0, *data["ts"]]))
+    kernel = adaptive_kernel(
+        model, solver, log_counts, budget=2000, seed=seed, jit_compile=True, ignore_jit_warnings=True
+    )
+    pyro.set_rng_seed(seed)
+    mcmc = MCMC(kernel, num_samples=draws, warmup_steps=500)
+    mcmc.run(log_counts)
+    return mcmc
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    run(sys.argv[1]).summary()

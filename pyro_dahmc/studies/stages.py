@@ -1,0 +1,67 @@
+"""The main job's stages, as the studies need them: quiet, and without files."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from pyro_dahmc.analysis import load_case, load_table
+from pyro_dahmc.biot.case import Case
+from pyro_dahmc.biot.learners import make_learner
+from pyro_dahmc.biot.sampling import Trained, make_mcmc, run_seeded, train_surrogate
+from pyro_dahmc.biot.settings import McmcSettings, SamplerSettings, Settings
+from pyro_dahmc.biot.summarise import draws_of
+from pyro_dahmc.errors import SurrogateWarning
+from pyro_dahmc.infer.arrays import Array, to_array, to_tensor
+from pyro_dahmc.infer.batched import BatchedMCMC
+from pyro_dahmc.infer.checkpoint import Checkpoint
+from pyro_dahmc.studies.job import Job
+from pyro_dahmc.surrogates.training import Trainer
+
+_PLAIN_HMC = SamplerSettings("da_hmc", 0.9, None, None, False, 0.0)
+
+
+def case_of(settings: Settings) -> Case:
+    return load_case(settings, *load_table(settings))
+
+
+def train(
+    case: Case, settings: Settings, store: Checkpoint | None = None, observer: Callable[[Any], Any] | None = None
+) -> Trained:
+    """``observer`` is given the learner, and returns what the trainer calls after each step."""
+    trainer = Trainer(settings.seed, store or Checkpoint(None), settings.progress)
+    learner = make_learner(case, settings.surrogate, trainer, torch.device(settings.device))
+    trainer.observer = observer and observer(learner)
+    return train_surrogate(case, learner)
+
+
+def sample(case: Case, trained: Trained, settings: Settings) -> BatchedMCMC:
+    mcmc = make_mcmc(case, trained, replace(settings, progress=False))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SurrogateWarning)  # the studies use poor surrogates on purpose
+        run_seeded(mcmc, settings.seed)
+    return mcmc
+
+
+def finish_training(case: Case, trained: Trained, settings: Settings) -> Trained:
+    """Refine on one HMC warm-up and freeze, so that several samplers can share one surrogate."""
+    sample(case, trained, replace(settings, sampler=_PLAIN_HMC, mcmc=McmcSettings(2, 8, 150)))
+    seconds = trained.seconds + (trained.refinement.seconds if trained.refinement else 0.0)
+    return replace(trained, refinement=None, seconds=seconds)
+
+
+def exact_draws(job: Job, case: Case) -> tuple[Array, Array]:
+    """Positions and parameters from the exact posterior, by the quickest route."""
+    settings = job.variant({"surrogate.steps": 1200, "surrogate.load": None, "surrogate.warm_start": None}, "mlp")
+    settings = replace(settings, sampler=_PLAIN_HMC, mcmc=McmcSettings(8, 250, 100))
+    mcmc = sample(case, train(case, settings), settings)
+    samples = {name: to_array(value) for name, value in mcmc.get_samples().items()}
+    return np.c_[np.log(samples["sigma"]), samples["z"]], draws_of(case, mcmc)[1]
+
+
+def laplace_coefficients(case: Case, trained: Trained, count: int) -> Array:
+    positions = trained.laplace.sample(count, np.random.default_rng(0))
+    return to_array(case.model.unwhiten(to_tensor(positions[:, 1:]))["alpha"])

@@ -1,0 +1,15 @@
+import pyro
+import pytest
+from hypothesis import settings
+
+from pyro_dahmc.infer.threads import own_threads
+
+settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    pyro.set_rng_seed(0)
+    with own_threads():
+        yield

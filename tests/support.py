@@ -1,0 +1,116 @@
+"""What several test files share."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import MCMC
+
+from pyro_dahmc.infer.export import effective_sizes
+from pyro_dahmc.infer.potential import Potential
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+SHARED = ROOT.parent / "shared" / "data"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the outside data in ../shared/data are absent")
+
+#: Settings under which a whole analysis takes a second or two.
+TINY = {
+    "prior.degree": 3,
+    "solver.nt": 61,
+    "solver.nx": 41,
+    "surrogate.width": 16,
+    "surrogate.depth": 2,
+    "surrogate.steps": 40,
+    "surrogate.solves": 300,
+    "mcmc.num_chains": 4,
+    "mcmc.num_samples": 50,
+    "mcmc.warmup_steps": 40,
+    "progress": False,
+}
+TINY_OVERRIDES = [f"{key}={value}" for key, value in TINY.items()]
+
+
+def command(*overrides, cwd=None):
+    arguments = [sys.executable, "-m", "pyro_dahmc", *map(str, overrides)]
+    return subprocess.run(arguments, capture_output=True, text=True, cwd=cwd, check=False)
+
+
+def run(kernel, *args, draws=100, warmup=50, **options):
+    mcmc = MCMC(kernel, draws, warmup, disable_progbar=True, **options)
+    mcmc.run(*args)
+    return mcmc
+
+
+def standard_errors_off(draws, mean, variance):
+    """How many Monte Carlo standard errors the first two moments of ``(chain, draw, k)`` lie from the truth."""
+    draws = np.asarray(draws, float)
+    moments = np.dstack([draws - mean, (draws - mean) ** 2 - variance])
+    errors = moments.std((0, 1)) / np.sqrt(effective_sizes(moments, "mean"))
+    return np.abs(moments.mean((0, 1)) / errors).max()
+
+
+OBSERVED = torch.tensor([0.8, 1.9, 1.1, 0.2], dtype=torch.float64)
+#: The posterior of ``conjugate``: N(4 / 5, 1 / 5), Gamma(8, 3) and Beta(5, 3).
+MEAN, VARIANCE = np.array([0.8, 8 / 3, 5 / 8]), np.array([0.2, 8 / 9, 15 / 576])
+
+
+def conjugate(data, error=0.0):
+    one = data.new_ones(())
+    centre = pyro.sample("centre", dist.Normal(0 * one, one))
+    rate = pyro.sample("rate", dist.Gamma(2 * one, one))
+    share = pyro.sample("share", dist.Beta(2 * one, 2 * one))
+    with pyro.plate("points", len(data)):
+        pyro.sample("y", dist.Normal(centre + 0.4 * error, 1 + 0.3 * error), obs=data)
+    pyro.sample("count", dist.Poisson(rate * (2 - 0.6 * error)), obs=6 * one)
+    pyro.sample("heads", dist.Binomial(4 * one, share * (1 - 0.3 * error)), obs=3 * one)
+
+
+def wrong_conjugate(data):
+    conjugate(data, error=1.0)
+
+
+def conjugate_draws(mcmc):
+    return np.dstack(list(mcmc.get_samples(group_by_chain=True).values()))
+
+
+class LogGamma(Potential):
+    """Independent logarithms of Gamma variables: skewed, and fast enough for tens of thousands of draws."""
+
+    def __init__(self, shape, rate):
+        self.shape, self.rate = np.array(shape, float), np.array(rate, float)
+
+    def __call__(self):
+        pyro.sample("x", dist.Gamma(torch.from_numpy(self.shape), torch.from_numpy(self.rate)).to_event(1))
+
+    def flat_potential(self):
+        return self
+
+    def energy(self, positions):
+        return (self.rate * np.exp(positions) - self.shape * positions).sum(1)
+
+    def energy_and_gradient(self, positions):
+        return self.energy(positions), self.rate * np.exp(positions) - self.shape
+
+    def standard_errors_off(self, mcmc):
+        return standard_errors_off(
+            mcmc.get_samples(group_by_chain=True)["x"], self.shape / self.rate, self.shape / self.rate**2
+        )
+
+
+def case_settings(name):
+    words = (DATA / name / "args.txt").read_text().split()
+    return {key: float(value) for key, value in (word.split("=") for word in words)}
+
+
+def assert_agrees(result, name):
+    reference = pd.read_csv(DATA / name / "reference.csv")
+    biot = result.biot(reference.t, reference.x)
+    assert np.max(np.abs(biot.mean(0) - reference["mean"]) / reference.sd) < 0.15
+    assert np.max(np.abs(biot.std(0) / reference.sd - 1)) < 0.10

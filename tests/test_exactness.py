@@ -1,0 +1,144 @@
+"""A wrong surrogate must leave no bias. Each test has a twin on a broken sampler, which it must catch."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from support import (
+    MEAN,
+    OBSERVED,
+    VARIANCE,
+    LogGamma,
+    conjugate,
+    conjugate_draws,
+    run,
+    standard_errors_off,
+    wrong_conjugate,
+)
+
+from pyro_dahmc import BatchedMCMC, DelayedAcceptanceHMC, SurrogateWarning
+from pyro_dahmc.infer import chains, exact_stage, nuts, proposals
+from pyro_dahmc.infer.kernels import KERNELS
+
+LIMIT = 4.0
+EXACT, WRONG = LogGamma([3, 8], [1, 4]), LogGamma([2, 6], [0.9, 2.4])
+DELAYED = [name for name in KERNELS if name.startswith("da_")]
+pytestmark = pytest.mark.filterwarnings("ignore::pyro_dahmc.SurrogateWarning")
+
+
+def rubber_stamp(*arguments):
+    verdict = exact_stage.second_stage(*arguments)
+    return verdict._replace(accepted=verdict.solved)
+
+
+@pytest.fixture(params=[False, True], ids=["whole", "broken"])
+def broken(request):
+    return request.param
+
+
+@pytest.fixture
+def no_second_stage(broken, monkeypatch):
+    if broken:
+        monkeypatch.setattr(chains, "second_stage", rubber_stamp)
+    return broken
+
+
+def batched(kernel, draws=1500, count=16):
+    mcmc = BatchedMCMC(kernel, draws, 200, num_chains=count, disable_progbar=True)
+    mcmc.run()
+    return mcmc
+
+
+def test_closed_form_posterior_under_stock_mcmc(no_second_stage):
+    kernel = DelayedAcceptanceHMC(conjugate, wrong_conjugate, jit_compile=True, ignore_jit_warnings=True)
+    off = standard_errors_off(conjugate_draws(run(kernel, OBSERVED, draws=2500, warmup=200)), MEAN, VARIANCE)
+    assert (off > LIMIT) == no_second_stage
+
+
+@pytest.mark.parametrize("name", DELAYED)
+def test_every_delayed_kernel(name, no_second_stage):
+    mcmc = batched(KERNELS[name](EXACT, WRONG), count=6 if name == "da_nuts" else 16)
+    assert (EXACT.standard_errors_off(mcmc) > LIMIT) == no_second_stage
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"subchain_length": 3}, {"exact_move_prob": 0.4}, {"num_steps": 3}, {"full_mass": True}, {"max_num_steps": 1}],
+    ids=str,
+)
+def test_every_option(options, no_second_stage):
+    assert (
+        EXACT.standard_errors_off(batched(DelayedAcceptanceHMC(EXACT, WRONG, **options))) > LIMIT
+    ) == no_second_stage
+
+
+@pytest.mark.parametrize("name", ["hmc", "mala", "rwmh"])
+def test_one_stage_kernels(name, broken, monkeypatch):
+    if broken:  # a test that is too lenient
+        metropolis = proposals.metropolis
+        monkeypatch.setattr(proposals, "metropolis", lambda ratio, rng: metropolis(ratio / 3, rng))
+    assert (EXACT.standard_errors_off(batched(KERNELS[name](EXACT))) > LIMIT) == broken
+
+
+def test_nuts_alone(broken, monkeypatch):
+    """With a perfect surrogate the second stage accepts all, so any bias is the tree's."""
+    if broken:  # always take the newest subtree
+        join = nuts._Orbit._join
+        monkeypatch.setattr(nuts._Orbit, "_join", lambda self, a, b, way, _: join(self, a, b, way, -np.inf))
+    mcmc = batched(KERNELS["da_nuts"](EXACT, EXACT, target_accept_prob=0.6), count=6)
+    assert (EXACT.standard_errors_off(mcmc) > LIMIT) == broken
+
+
+def test_error_model_raises_acceptance_and_keeps_the_target(broken, monkeypatch):
+    exact, wrong = LogGamma([3, 8], [1, 4]), LogGamma([3, 8], [2.2, 2.5])
+    plain = batched(DelayedAcceptanceHMC(exact, wrong), draws=300).diagnostics()
+    if broken:
+        monkeypatch.setattr(chains, "second_stage", rubber_stamp)
+    corrected = batched(DelayedAcceptanceHMC(exact, wrong, error_model=True), draws=4000, count=64)
+    assert plain["second-stage acceptance rate"]["chain 0"] < 0.4
+    assert corrected.diagnostics()["second-stage acceptance rate"]["chain 0"] > 0.8
+    assert (exact.standard_errors_off(corrected) > LIMIT) == broken
+
+
+class Walled(LogGamma):
+    """All but excludes x above 4.28, which holds a fifth of Gamma(3, 1)."""
+
+    def energy(self, positions):
+        return super().energy(positions) + 30 / (1 + np.exp(-200 * (positions[:, 0] - np.log(4.279))))
+
+
+@pytest.mark.parametrize("exact_move_prob", [0.3, 0.0])
+def test_exact_moves_reach_what_the_surrogate_excludes(exact_move_prob, recwarn):
+    exact = LogGamma([3], [1])
+    mcmc = batched(DelayedAcceptanceHMC(exact, Walled([3], [1]), exact_move_prob=exact_move_prob))
+    beyond = (mcmc.get_samples(group_by_chain=True)["x"] > 4.279).double()
+    assert (standard_errors_off(beyond, 0.2, 0.16) < LIMIT) == bool(exact_move_prob)
+    warned = any(w.category is SurrogateWarning and "all but excludes" in str(w.message) for w in recwarn)
+    assert warned == bool(exact_move_prob)
+
+
+def test_low_second_stage_acceptance_is_reported():
+    with pytest.warns(SurrogateWarning, match="holding the chain back"):
+        batched(DelayedAcceptanceHMC(EXACT, LogGamma([3, 8], [4, 1])), draws=100)
+
+
+def test_a_simplex_site(no_second_stage):
+    def model(extra=0.0):
+        shares = pyro.sample("shares", dist.Dirichlet(torch.ones(3)))
+        pyro.factor("counts", (torch.tensor([1 + extra, 2, 4]) * shares.log()).sum())
+
+    kernel = DelayedAcceptanceHMC(model, lambda: model(1.0), jit_compile=True, ignore_jit_warnings=True)
+    draws = run(kernel, draws=1200, warmup=150).get_samples(group_by_chain=True)["shares"]
+    mean = np.array([0.2, 0.3, 0.5])
+    assert (standard_errors_off(draws, mean, mean * (1 - mean) / 11) > LIMIT) == no_second_stage
+
+
+@pytest.mark.parametrize(("name", "target"), [("rwmh", 0.234), ("mala", 0.574), ("hmc", 0.65)])
+def test_adaptation_finds_each_target_rate(name, target):
+    model = LogGamma([20] * 20, np.geomspace(0.1, 10, 20))
+    mcmc = BatchedMCMC(
+        KERNELS[name](model, **({"num_steps": 5} if name == "hmc" else {})), 500, 1000, disable_progbar=True
+    )
+    mcmc.run()
+    assert np.mean(list(mcmc.diagnostics()["acceptance rate"].values())) == pytest.approx(target, abs=0.04)

@@ -11,7 +11,7 @@ from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -44,11 +44,12 @@ def _explain(error: Exception) -> str:
             f"Cannot read the override '{error.override}'. Write setting=value, and quote a value with spaces, "
             "brackets or commas twice, as in \"data.path='my log (2).csv'\"."
         )
-    if isinstance(error, MissingConfigException) and error.options:
-        group, _, name = str(error.missing_cfg_file).rpartition("/")
+    if missing := re.search(r"Could not find '(.+)/(.+)'", text):
+        group, name = missing.groups()
         if group == "hydra/launcher":
-            return f"The launcher needs an extra: pip install 'pyro_dahmc[{name.split('_')[0]}]', from your clone."
-        return f"{group} is '{name}', but must be one of: {', '.join(error.options)}."
+            return f"This launcher needs an extra. In your clone, run: pip install '.[{name.split('_')[0]}]'"
+        options = re.findall(r"^\t(\w+)$", text, re.MULTILINE)
+        return f"{group} is '{name}', but must be one of: {', '.join(options)}."
     if unknown := re.match(r"Could not override '([^']+)'", text):
         study = next((word[6:] for word in sys.argv if word.startswith("study=")), "infer")
         known = [*preset("settings"), "output_dir", "surrogate", "sampler", "study", "budget", "launcher"]

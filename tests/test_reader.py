@@ -94,6 +94,8 @@ def test_any_way_of_saving_gives_the_same_table(tmp_path_factory, separator, enc
             *([str(i + 1), *row[:2], "0", *row[2:]] for i, row in enumerate(ROWS)),
         ],
         [HEADER, *([row[0], *(f"{cell} °C" for cell in row[1:])] for row in ROWS)],
+        [HEADER, *ROWS[:4], "\0" * 50, *ROWS[4:]],
+        with_times([f"{t} s".replace("5", "\uff15") for t in TIMES]),
         with_times([f"{1.7e9 + t:.1f}" for t in TIMES]),
         with_times([f"{1.7e12 + 1000 * t:.0f}" for t in TIMES], "timestamp"),
         with_times([f"{t / 60:.12f}" for t in TIMES], "Time (min)"),
@@ -156,6 +158,13 @@ def test_a_short_spaced_row_cannot_shift_its_readings(read):
     table = read([HEADER, *ROWS[:5], [ROWS[5][0], *ROWS[5][2:]], *ROWS[6:]], " ")
     assert_clean(table, np.delete(TIMES, 5), np.delete(VALUES, 5, 0))
     assert "line 7" in " ".join(table.notes)
+
+
+@pytest.mark.parametrize("cell", ["", "NaN", "about 0"])
+def test_a_first_row_without_its_time_is_no_header(read, cell):
+    table = read([[cell, "20.1", "22.5", "22.7"], *ROWS])
+    assert_clean(table)
+    assert table.positions is None and "without a time" in " ".join(table.notes)
 
 
 def test_positions(read):

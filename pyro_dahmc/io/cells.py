@@ -9,7 +9,7 @@ import pandas as pd
 from pyro_dahmc.errors import InputError
 
 _MINUS = "\u2212\u2013"
-_UNIT = r"(?:\s*(?:[°º]\s?[CF]?|deg\s?[CF]|[CK]|℃))?"
+_UNIT = r"(?:\s*(?:[°º]\s?[CF]?|deg\s?[CF]|[CK]|℃|s(?:ecs?)?))?"
 _DIGITS = r"\d{1,3}(?:[ '\u2019\u202f\u2009,.]\d{3})+(?:[.,]\d*)?|\d+[.,]?\d*|[.,]\d+"
 NUMBER = re.compile(rf"'?[-+{_MINUS}]?(?:{_DIGITS})(?:[eEdD][-+{_MINUS}]?\d+)?{_UNIT}")
 _MONTH = r"[^\W\d_]{3,9}\.?"

@@ -89,7 +89,21 @@ class _Rows:
     def is_header(self, row: int) -> bool:
         cells = [cell for column in self.valued for cell in self.cells[row][column : column + 1] if cell]
         wide = len(cells) >= max(len(self.valued) - 1, 2) or len(cells) > max(len(self.valued) / 2, 2)
-        return wide and not self.has_key(row)
+        return wide and not self.has_key(row) and not self.lost_its_time(row)
+
+    def lost_its_time(self, row: int) -> bool:
+        """Readings without a time look like a header of positions, but for their likeness to the next row."""
+        key = "".join(self.cells[row][self.valued[0] :][:1])
+        if row + 1 == len(self.cells) or (kind_of(key) is Kind.TEXT and not re.search(r"\d|^#[A-Z]", key)):
+            return False
+        try:
+            here, below = np.array(
+                [[self.cells[line][column].replace(",", ".") for column in self.valued[1:]] for line in (row, row + 1)],
+                dtype=float,
+            )
+        except (ValueError, IndexError):
+            return False
+        return bool(np.abs(here - below).sum() < 0.1 * np.abs(below).sum())
 
     def continues(self, earlier: list[int], later: list[int]) -> bool:
         """Whether a block of rows runs on into the next, and so is no other table."""
@@ -126,6 +140,8 @@ def find_layout(lines: list[str], separator: str) -> Layout:
             break
         first -= 1
     start, width = blocks[first][0], len(rows.columns)
+    while start and rows.lost_its_time(start - 1):
+        start -= 1
     above = [row for row in used if row < start]
     if not above and rows.cells[start] == [str(column) for column in range(width)]:
         return Layout(separator, start + 1, rows.columns, [""] * width, [""] * width)  # columns named by number

@@ -38,6 +38,7 @@ def find_long_form(
         return position, pick(columns, settings.value_column, "data.value_column")
     values = [column for column in numeric if column is not position]
     values = [column for column in values if _VALUE_NAME.search(column.name)] or values
+    require(values, f"The table has times and positions, but no column of readings among {listing(columns)}.")
     require(len(values) == 1, f"The readings could be in the columns {listing(values)}. Set data.value_column.")
     return position, values[0]
 

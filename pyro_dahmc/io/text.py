@@ -4,6 +4,7 @@ import codecs
 import csv
 import datetime
 import io
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -19,6 +20,9 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PLAIN = {chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
+_PLAIN |= {"\ufeff": "", "\u200b": "", "\xa0": " ", "\u3000": " "}
+_LOOKALIKES = re.compile(f"[{''.join(_PLAIN)}]")
 
 
 def read_bytes(path: Path, setting: str) -> bytes:
@@ -52,18 +56,12 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
             continue
     else:
         raise InputError(f"{path} is not valid {candidate}. Set data.encoding, or save it again as UTF-8.")
-    text = text.rstrip("\0\x1a")
-    require("\0" not in text[:10_000], f"{path} is not a text file or an xlsx workbook. Export it as CSV.")
-    for odd_form, plain in (
-        ("\r\r\n", "\n"),
-        ("\r\n", "\n"),
-        ("\r", "\n"),
-        ("\ufeff", ""),
-        ("\u200b", ""),
-        ("\xa0", " "),
-    ):
-        text = text.replace(odd_form, plain)
-    return text
+    controls = len(re.findall("[\x01-\x08\x0e-\x19]", text[:10_000]))
+    require(controls <= len(text[:10_000]) / 100, f"{path} is not a text file or an xlsx workbook. Export it as CSV.")
+    text = text.rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:  # a logger that loses power leaves a run of them
+        text = re.sub("\0{2,}", "\n", text).replace("\0", "")
+    return text if text.isascii() else _LOOKALIKES.sub(lambda found: _PLAIN[found[0]], text)
 
 
 def is_workbook(content: bytes, path: Path) -> bool:

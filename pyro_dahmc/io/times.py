@@ -97,7 +97,11 @@ def _unnamed_time(columns: list[Column], notes: list[str]) -> list[Column]:
     """With no name to go by: the first column of numbers, if it keeps rising."""
     numeric = [column for column in columns if column.kind is Kind.NUMBER]
     rising = [column for column in numeric if _rises(column) and not (column.name and is_counter(column))]
-    regular = [column for column in rising if _is_regular(column) and (column is numeric[0] or column.values.dropna().is_unique)]
+    regular = [
+        column
+        for column in rising
+        if _is_regular(column) and (column is numeric[0] or column.values.dropna().is_unique)
+    ]
     if not rising or (not regular and rising[0] is not numeric[0]):
         raise NoTime(
             f"None of the columns {listing(columns)} holds times. "

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import spsolve
 
 from pyro_dahmc import BlackBox, RandomWalk, adaptive_kernel, to_arviz
 
-CELLS, ORDERS, NOISE = 32, 5, 0.01
+CELLS, ORDERS, NOISE = 32, 7, 0.01
 PARAMETERS = ORDERS**2
 
 _waves = np.cos(np.pi * np.outer((np.arange(CELLS) + 0.5) / CELLS, np.arange(ORDERS)))

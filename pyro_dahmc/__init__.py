@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pyro_dahmc.biot.problem import FinProblem
     from pyro_dahmc.biot.result import BiotResult
     from pyro_dahmc.biot.solver import FinSolver
-    from pyro_dahmc.biot.surrogate_files import load_surrogate
+    from pyro_dahmc.biot.surrogate_files import load_surrogate, save_surrogate
     from pyro_dahmc.infer.batched import BatchedMCMC
     from pyro_dahmc.infer.checkpoint import Checkpoint
     from pyro_dahmc.infer.export import to_arviz
@@ -56,6 +56,7 @@ _HOMES = {
     "infer_biot": "analysis",
     "load_result": "io.results",
     "load_surrogate": "biot.surrogate_files",
+    "save_surrogate": "biot.surrogate_files",
     "to_arviz": "infer.export",
     "write_report": "report.page",
 }
@@ -85,6 +86,7 @@ __all__ = [
     "infer_biot",
     "load_result",
     "load_surrogate",
+    "save_surrogate",
     "to_arviz",
     "write_report",
 ]

@@ -62,7 +62,7 @@ def load_case(settings: Settings, table: Table, simulation: Simulation | None) -
         settings = replace(settings, problem=ProblemSettings(simulation.problem.c0, given.c1, given.c2))
     measurements, notes = table.measurements(settings.data)
     case = build_case(measurements, settings)
-    return replace(case, notes=[*notes, *case.notes], truth=simulation and simulation.truth)
+    return replace(case, notes=[*notes, *case.notes], truth=simulation.truth if simulation else None)
 
 
 def refuse_overwrite(

@@ -69,7 +69,7 @@ def _plain_errors() -> Iterator[None]:
         )
         sys.exit(130)
     except (InputError, OSError, HydraException, OmegaConfBaseException) as error:
-        message = str(error) if isinstance(error, InputError | OSError) else _explain(error)
+        message = _explain(error) if isinstance(error, HydraException) else str(error)
         print(f"pyro-dahmc: {message}", file=sys.stderr)
         sys.exit(2)
 

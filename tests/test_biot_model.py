@@ -11,7 +11,7 @@ from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
 from support import TINY, run
 
-from pyro_dahmc import BiotModel, DelayedAcceptanceHMC, FinSolver, InputError, load_surrogate
+from pyro_dahmc import BiotModel, DelayedAcceptanceHMC, FinSolver, InputError, adaptive_kernel, load_surrogate
 from pyro_dahmc.biot import solver as solver_module
 from pyro_dahmc.biot.measurements import Measurements, fit_conditions
 from pyro_dahmc.biot.settings import SURROGATES
@@ -80,6 +80,14 @@ def test_the_kernel_draws_the_same_on_both_paths():
         draws.append([kernel.sample(start)["z"] for _ in range(10)])
         assert isinstance(kernel._run.chains.surrogate, FusedPotential) == (pair is models)
     np.testing.assert_allclose(*draws, atol=1e-4)
+
+
+def test_adaptive_kernel_takes_a_biot_model_on_the_fast_path():
+    case, _ = fitted("linear")
+    kernel, paths = adaptive_kernel(case.model, case.solver, budget=800, progress=False), set()
+    mcmc = run(kernel, hook_fn=lambda kernel, *_: paths.add(type(kernel._run.chains.surrogate)))
+    assert paths == {FusedPotential}
+    assert mcmc.diagnostics()["second-stage acceptance rate"]["chain 0"] > 0.9
 
 
 def test_a_changed_model_or_solver_is_not_bypassed():

@@ -73,6 +73,17 @@ def test_every_option(options, no_second_stage):
     ) == no_second_stage
 
 
+@pytest.mark.parametrize("count", [1, 3])
+def test_looking_ahead_changes_no_draw(count):
+    runs = []
+    for lookahead in 0, 8:
+        pyro.set_rng_seed(0)
+        runs.append(batched(DelayedAcceptanceHMC(EXACT, WRONG, exact_move_prob=0.1, lookahead=lookahead), 300, count))
+    assert torch.equal(*(mcmc.get_samples()["x"] for mcmc in runs))
+    plain, ahead = (mcmc.diagnostics()["exact solves"]["chain 0"] for mcmc in runs)
+    assert ahead > plain  # the wasted ones are counted
+
+
 @pytest.mark.parametrize("name", ["hmc", "mala", "rwmh"])
 def test_one_stage_kernels(name, broken, monkeypatch):
     if broken:  # a test that is too lenient
@@ -138,7 +149,7 @@ def test_a_simplex_site(no_second_stage):
 def test_adaptation_finds_each_target_rate(name, target):
     model = LogGamma([20] * 20, np.geomspace(0.1, 10, 20))
     mcmc = BatchedMCMC(
-        KERNELS[name](model, **({"num_steps": 5} if name == "hmc" else {})), 500, 1000, disable_progbar=True
+        KERNELS[name](model, **({"num_steps": 5} if name == "hmc" else {})), 1000, 3000, disable_progbar=True
     )
     mcmc.run()
     assert np.mean(list(mcmc.diagnostics()["acceptance rate"].values())) == pytest.approx(target, abs=0.04)

@@ -80,7 +80,7 @@ def test_one_call_gives_a_ready_kernel_within_its_budget():
     assert mcmc.diagnostics()["second-stage acceptance rate"]["chain 0"] > 0.9
     draws, (mean, variance) = np.dstack(list(mcmc.get_samples(group_by_chain=True).values())), decay_moments()
     assert standard_errors_off(draws, mean, variance) < 4
-    assert standard_errors_off(draws + [0, 0.05, 0], mean, variance) > 4
+    assert standard_errors_off(draws + np.array([0, 0.05, 0]), mean, variance) > 4
 
 
 def test_warm_up_solves_train_the_surrogate_and_failures_do_not():
@@ -165,6 +165,13 @@ def test_the_failure_test_catches_a_sampler_that_accepts_failures(monkeypatch):
     monkeypatch.setattr(exact_stage, "exact_energies", lambda exact, positions: np.nan_to_num(exact.energy(positions)))
     draws = sample_with(BlackBox(lambda x: [np.nan] if x[0] < 0 else x), 1000).get_samples(group_by_chain=True)["x"]
     assert standard_errors_off(draws, 1 / np.sqrt(np.pi), 0.5 - 1 / np.pi) > 4
+
+
+def test_no_draw_is_kept_where_the_solver_fails():
+    exact = partial(unit_model, BlackBox(lambda x: [np.nan] if x[0] < 1 else x))
+    kernel = DelayedAcceptanceHMC(exact, partial(unit_model, lambda x: x))
+    start = {"x": torch.tensor([-1.0], dtype=torch.float64)}
+    assert run(kernel, draws=5, warmup=0, initial_params=start).get_samples()["x"].min() >= 1
 
 
 def test_a_solver_that_never_works_is_an_error():

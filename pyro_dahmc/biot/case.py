@@ -47,14 +47,14 @@ class Case:
 def build_case(measurements: Measurements, settings: Settings) -> Case:
     times, positions = measurements.times, measurements.positions
     has_body, robust = settings.body.shape is not None, settings.noise.likelihood == "student_t"
-    *equation, h_per_biot = from_body(settings.body, *positions[[0, -1]]) if has_body else as_given(settings.problem)
+    c0, c1, c2, h_per_biot = from_body(settings.body, *positions[[0, -1]]) if has_body else as_given(settings.problem)
     spikes = find_spikes(measurements.values)
     # No likelihood can discount a spike that has become a boundary condition.
     trusted = replace(measurements, values=np.where(spikes, np.nan, measurements.values)) if robust else measurements
     conditions = fit_conditions(trusted)
     problem = FinProblem(
         float(times[-1]), float(positions[0]), float(positions[-1]),
-        conditions.initial, conditions.left, conditions.right, *equation, ambient=conditions.ambient,
+        conditions.initial, conditions.left, conditions.right, c0, c1, c2, ambient=conditions.ambient,
     )  # fmt: skip
     t, x, observations, notes = _observations(measurements, conditions, settings.data.every)
 
@@ -67,10 +67,8 @@ def build_case(measurements: Measurements, settings: Settings) -> Case:
         for given, default in zip(vars(settings.sensors).values(), _THERMOCOUPLE, strict=True)
     )
     calibrated = bool(offset_sd or gain_sd)
-    nt, nx = settings.solver.grid
-    solver = FinSolver(
-        problem, t, x, degree=prior.basis.degree, nt=nt, nx=nx, sensors=positions if calibrated else None
-    )
+    (nt, nx), sensors = settings.solver.grid, positions if calibrated else None
+    solver = FinSolver(problem, t, x, degree=prior.basis.degree, nt=nt, nx=nx, sensors=sensors)
     model = BiotModel(
         solver, observations, prior,
         noise_shape=settings.noise.shape, noise_rate=settings.noise.rate, dof=settings.noise.dof if robust else None,
@@ -84,8 +82,8 @@ def check_size(case: Case, mcmc: McmcSettings) -> None:
     draws = mcmc.num_chains * mcmc.num_samples
     require(
         draws * (len(case.observations) + 8 * case.solver.setup.size) <= MAX_STORED_VALUES,
-        f"{draws:,} draws of {len(case.observations):,} observations are past the limit of {MAX_STORED_VALUES:,} stored "
-        "values. Lower mcmc.num_samples or mcmc.num_chains, or raise data.every.",
+        f"{draws:,} draws of {len(case.observations):,} observations are past the limit of {MAX_STORED_VALUES:,} "
+        "stored values. Lower mcmc.num_samples or mcmc.num_chains, or raise data.every.",
     )
 
 
@@ -100,7 +98,7 @@ def _observations(
             f"The table has {seen.sum():,} observations, so one row in every {every:g} s was used. "
             "Set data.every to choose another spacing."
         )
-    rows = rows_every(times, seen.any(1), every)
+    rows = rows_every(times, seen.sum(1) > 0, every)
     row, sensor = np.nonzero(seen[rows])
     require(len(row), "No observations are left between the outer sensors. Check data.every and data.columns.")
     require(

@@ -99,7 +99,7 @@ def _spikes(evidence: Evidence) -> Iterator[str]:
     elif not robust:
         limit = stats.norm.isf(_RARE / len(evidence.residuals)) * evidence.summary["sigma"]["mean"]
         if outliers := int((np.abs(evidence.residuals) > limit).sum()):
-            yield f"{outliers} observations are outliers, over {limit:.2g} from the fit, and pull it towards them. {remedy}"
+            yield f"{outliers} observations are outliers, over {limit:.2g} from the fit, and distort it. {remedy}"
 
 
 def _grid(evidence: Evidence) -> Iterator[str]:
@@ -117,9 +117,9 @@ def _degree(evidence: Evidence) -> Iterator[str]:
     error = prior.approximation_error()
     if error > 0.1:
         yield (
-            f"A Chebyshev degree of {prior.basis.degree} is too low for the prior: its covariance is off by {error:.0%}, "
-            f"so fast changes of Bi are ruled out. Raise prior.degree (up to {MAX_DEGREE}), or lengthen prior.length_t "
-            "and prior.length_x."
+            f"A Chebyshev degree of {prior.basis.degree} is too low for the prior: its covariance is off by "
+            f"{error:.0%}, so fast changes of Bi are ruled out. Raise prior.degree (up to {MAX_DEGREE}), or lengthen "
+            "prior.length_t and prior.length_x."
         )
 
 
@@ -135,7 +135,7 @@ def _conflict(evidence: Evidence) -> Iterator[str]:
         (
             evidence.z[:, size:],
             "the sensors' calibration",
-            "Check the positions and the ambient, or raise sensors.offset_sd.",
+            "Check the positions and the ambient, or raise sensors.offset_sd and sensors.gain_sd.",
         ),
     )
     for z, subject, remedy in blocks:
@@ -143,7 +143,10 @@ def _conflict(evidence: Evidence) -> Iterator[str]:
         informed = max(z.shape[1] - z.var(0).sum(), 1.0)
         noise = z.shape[1] / max(evidence.summary["ess"]["min"], 1.0)
         if z.size and (z.mean(0) ** 2).sum() - 2 * noise > stats.chi2.isf(_RARE, informed + 1):
-            yield f"The prior and the data are in conflict: the fit needs values of {subject} that the prior makes very unlikely. {remedy}"
+            yield (
+                f"The prior and the data are in conflict: the fit needs values of {subject} that the prior makes "
+                f"very unlikely. {remedy}"
+            )
     sigma, noise_prior = evidence.summary["sigma"]["mean"], stats.gamma(model.noise_shape, scale=1 / model.noise_rate)
     if noise_prior.sf(sigma) < _RARE:
         yield (

@@ -40,7 +40,7 @@ class PinnSurrogate(nn.Module):
         self.setup, self.built_in = setup, built_in
         problem = setup.problem
         self.layers: Any = dense_layers([2 + setup.size, *[width] * depth, 1], rng)
-        first = self.layers[0]
+        first: Any = self.layers[0]
         # Spread the first layer's ridges over the domain, and let the parameters begin as a small disturbance.
         first.weight[:, :2] = to_tensor(rng.standard_normal((width, 2)))
         first.weight[:, 2:] *= 0.05

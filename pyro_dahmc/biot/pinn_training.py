@@ -92,6 +92,7 @@ class PinnLearner(Learner):
 
     surrogate: PinnSurrogate
     max_iterations = _SEARCH_ROUNDS
+    _widest: float
 
     def __init__(self, network: PinnSurrogate, recipe: Recipe, trainer: Trainer, prior_sd: float) -> None:
         self.surrogate, self.recipe, self.trainer, self.prior_sd = network, recipe, trainer, prior_sd
@@ -114,8 +115,8 @@ class PinnLearner(Learner):
             degree = np.add(*self.surrogate.setup.basis.orders)
             return np.diag(np.r_[np.sqrt(variance) / 2.0**degree, np.linalg.norm(root[len(degree) :], axis=1)])
         # The search's own covariance, which shrinks as the fit improves; never wider than where it began.
-        self._widest = np.linalg.norm(root) if iteration == 0 else self._widest
-        return root * min(1.0, self._widest / np.linalg.norm(root))
+        self._widest = float(np.linalg.norm(root)) if iteration == 0 else self._widest
+        return root * min(1.0, self._widest / float(np.linalg.norm(root)))
 
     def fit(self, problem: InverseProblem, laplace: Laplace) -> None:
         measure = Normal(laplace.tangent.arrays()[0], laplace.parameter_root)

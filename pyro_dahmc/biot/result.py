@@ -48,5 +48,5 @@ class BiotResult:
         return inference_data(self.groups)
 
     def __repr__(self) -> str:
-        average = self.summary["biot_mean"]
-        return f"BiotResult(mean Bi {average['mean']:.4g} +- {average['sd']:.2g}, {len(self.summary['warnings'])} warnings)"
+        average, warnings = self.summary["biot_mean"], self.summary["warnings"]
+        return f"BiotResult(mean Bi {average['mean']:.4g} +- {average['sd']:.2g}, {len(warnings)} warnings)"

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -44,10 +45,13 @@ def make_kernel(
     models = [model.with_forward(learner.surrogate.to(device))]
     # Compiled trajectories cost far less than a solve, and three make even a curved posterior's draws independent.
     cheap = sampler.name == "da_hmc" and isinstance(learner.surrogate, ResidualNetwork)
-    options = {"subchain_length": sampler.subchain_length or (3 if cheap else 1), "checkpoint": checkpoint}
+    options: dict[str, Any] = {
+        "subchain_length": sampler.subchain_length or (3 if cheap else 1),
+        "checkpoint": checkpoint,
+    }
     if sampler.exact:
         models.insert(0, model.with_forward(learner.recorder or case.solver))
-        options |= {"error_model": sampler.error_model, "exact_move_prob": sampler.exact_move_prob}
+        options |= {name: getattr(sampler, name) for name in ("error_model", "exact_move_prob", "lookahead")}
     if sampler.name.endswith("hmc"):
         options |= {"num_steps": sampler.num_steps, "target_accept_prob": 0.65}
     if sampler.target_accept_prob:

@@ -96,7 +96,7 @@ def _decode(node: Any, arrays: Mapping[str, Array]) -> Any:
             return _decode(array, arrays).T
         case {"records": encoded}:
             fields = _decode(encoded, arrays)
-            return np.asarray(np.rec.fromarrays(list(fields.values()), names=list(fields)))
+            return np.asarray(np.rec.fromarrays(list(fields.values()), [(name, v.dtype) for name, v in fields.items()]))
         case {"array": name}:
             return np.array(arrays[name])
         case {"items": items}:

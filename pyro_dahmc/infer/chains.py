@@ -12,10 +12,13 @@ from pyro_dahmc.infer.adaptation import StepSizeAdapter, Timetable, bracket_step
 from pyro_dahmc.infer.arrays import Array
 from pyro_dahmc.infer.error_model import Bias, CorrectedPotential, fit_bias
 from pyro_dahmc.infer.exact_stage import Verdict, exact_energies, exact_only_move, second_stage
+from pyro_dahmc.infer.lookahead import Draft, Lookahead
 from pyro_dahmc.infer.metric import Metric
 from pyro_dahmc.infer.potential import Point, Potential
 from pyro_dahmc.infer.proposals import Proposal, Tuning
 from pyro_dahmc.infer.statistics import RECORD
+
+_ESCAPES = 200  # transitions that a chain gets to find a point where the solver works
 
 
 class Refiner(Protocol):
@@ -45,11 +48,13 @@ class ChainOptions:
     subchain_length: int = 1
     error_model: bool = False
     exact_move_prob: float = 0.0
+    lookahead: int = 0
 
     def __post_init__(self) -> None:
         require(0 < self.target_accept_prob < 1, "target_accept_prob must lie strictly between 0 and 1.")
         require(0 < self.step_size < math.inf, "step_size must be positive and finite.")
         require(0 < self.min_stepsize <= self.max_stepsize, "min_stepsize must be positive and at most max_stepsize.")
+        require(self.lookahead >= 0, "lookahead must not be negative.")
         require(self.subchain_length >= 1, "subchain_length must be at least 1.")
         require(0 <= self.exact_move_prob <= 1, "exact_move_prob must lie between 0 and 1.")
 
@@ -82,7 +87,8 @@ class Chains:
         self.warmup_draws: list[Array] = []
         self.warmup_solves: list[Array] = []  # rows of position, then exact energy
         self.exact_energy: Array | None = None
-        self.extra_solves = 0  # for each chain, those that belong to no transition
+        self.extra_solves = np.zeros(len(positions), int)  # those that belong to no transition
+        self._lookahead = Lookahead(options.lookahead)
         #: False while the state is being changed: an interruption then must not be saved.
         self.consistent = True
         self._rebuild_surrogate(positions)
@@ -90,62 +96,95 @@ class Chains:
     def move_to(self, positions: Array) -> None:
         self._rebuild_surrogate(positions)
         self.exact_energy = None
+        self.extra_solves += self._lookahead.discard()
 
     def step(self) -> Array:
         """Make one transition of every chain, and return its records."""
-        rng = np.random.default_rng((self.seed, self.time))
         warming = self.time < self.timetable.end
         with np.errstate(all="ignore"):
             if self.time == 0 and warming and self.options.adapt_step_size:
-                self._restart_step_size(rng, self.options.step_size)
-            point, verdict, records = self._transition(rng)
+                self._restart_step_size(self.options.step_size)
+            if self.target.exact is not None and self.time >= self.timetable.settled:
+                self._anchor(self.target.exact, insist=not warming)
+            draft, verdict = self._transition(warming)
             self.consistent = False
-            self.point = point
-            if verdict is not None and self.exact_energy is not None:
-                self.exact_energy = np.where(verdict.accepted, verdict.exact_energy, self.exact_energy)
-            energy = point.energy if self.exact_energy is None else self.exact_energy
-            records["lp"], records["discrepancy"] = -energy, energy - point.energy
+            self._commit(draft, verdict)
             self.time += 1
             if warming:
-                self._adapt(records, verdict, rng)
+                self._adapt(draft.records, verdict)
             if self.time == max(self.timetable.end, 1):
                 self._end_warmup()
         self.consistent = True
-        return records
+        return draft.records
 
-    def _transition(self, rng: np.random.Generator) -> tuple[Point, Verdict | None, Array]:
-        records = np.zeros(len(self.point.energy), RECORD)
-        records["step_size"] = self.tuning.step_size
-        exact = self.target.exact
-        if exact is None or self.time < self.timetable.settled:
-            return self._first_stage(records, rng)[0], None, records
+    def _anchor(self, exact: Potential, insist: bool) -> None:
+        """Know the exact energy; and before any draw is kept, leave the points where the solver fails."""
         if self.exact_energy is None:
             self.exact_energy = exact_energies(exact, self.point.position)
             self.extra_solves += 1
-        if self.options.exact_move_prob and rng.random() < self.options.exact_move_prob:
-            records["exact_only"] = True
-            verdict = exact_only_move(exact, self.surrogate, self.point, self.exact_energy, self.tuning.metric, rng)
+        attempt = 0
+        while insist and math.isinf(self.exact_energy.max()):
+            require(
+                attempt < _ESCAPES,
+                "The exact model gave no finite density at any point that a chain tried. "
+                "Check its data for NaN, and give initial_params where the solver works.",
+            )
+            attempt, self.consistent = attempt + 1, False
+            draft = self._draft(self.time, self.point, stream=1 + attempt)
+            self._commit(draft, self._judge(exact, draft))
+            self.extra_solves += draft.records["exact_solve"]
+
+    def _transition(self, warming: bool) -> tuple[Draft, Verdict | None]:
+        exact = self.target.exact
+        if exact is None or self.exact_energy is None:
+            return self._draft(self.time, self.point), None
+        if self.options.lookahead and not warming:
+            draft = self._lookahead.next(self.time, self.point, self._draft, exact)
         else:
-            verdict = second_stage(exact, self.point, self.exact_energy, *self._first_stage(records, rng), rng)
+            draft = self._draft(self.time, self.point)
+        return draft, self._judge(exact, draft)
+
+    def _draft(self, time: int, point: Point, stream: int = 0) -> Draft:
+        """The first stage: a subchain. Repeating one reversible transition a fixed number of times is reversible."""
+        options, rng = self.options, np.random.default_rng((self.seed, time, stream))
+        records = np.zeros(len(point.energy), RECORD)
+        records["step_size"] = self.tuning.step_size
+        if options.exact_move_prob and self.exact_energy is not None and rng.random() < options.exact_move_prob:
+            records["exact_only"] = True
+            return Draft(point, records, rng)
+        for _ in range(options.subchain_length):
+            move = options.proposal.move(self.surrogate, point, self.tuning, rng)
+            point = move.point
+            records["acceptance_rate"] += move.probability / options.subchain_length
+            records["first_accepted"] += move.accepted / options.subchain_length
+            records["diverging"] |= move.diverging
+            records["n_steps"] += move.steps
+        return Draft(point, records, rng)
+
+    def _judge(self, exact: Potential, draft: Draft) -> Verdict:
+        assert self.exact_energy is not None
+        current = self.point, self.exact_energy
+        if draft.records["exact_only"][0]:
+            return exact_only_move(exact, self.surrogate, *current, self.tuning.metric, draft.rng)
+        return second_stage(exact, *current, draft.candidate, draft.moved, draft.rng, draft.exact_energy)
+
+    def _commit(self, draft: Draft, verdict: Verdict | None) -> None:
+        records = draft.records
+        if verdict is None or self.exact_energy is None:
+            self.point = draft.candidate
+            records["lp"] = -self.point.energy
+            return
+        self.point = verdict.candidate.where(verdict.accepted, self.point)
+        self.exact_energy = np.where(verdict.accepted, verdict.exact_energy, self.exact_energy)
+        records["lp"], records["discrepancy"] = -self.exact_energy, self.exact_energy - self.point.energy
         records["exact_solve"] = verdict.solved
         records["second_acceptance_rate"] = verdict.probability
         records["second_accepted"] = verdict.accepted
         records["solver_failed"] = verdict.solved & np.isinf(verdict.exact_energy)
-        return verdict.candidate.where(verdict.accepted, self.point), verdict, records
+        if self.options.lookahead and (verdict.accepted != draft.moved).any():
+            self.extra_solves += self._lookahead.discard()
 
-    def _first_stage(self, records: Array, rng: np.random.Generator) -> tuple[Point, Array]:
-        """A subchain. Repeating one reversible transition a fixed number of times is reversible."""
-        length, point = self.options.subchain_length, self.point
-        for _ in range(length):
-            move = self.options.proposal.move(self.surrogate, point, self.tuning, rng)
-            point = move.point
-            records["acceptance_rate"] += move.probability / length
-            records["first_accepted"] += move.accepted / length
-            records["diverging"] |= move.diverging
-            records["n_steps"] += move.steps
-        return point, records["first_accepted"] > 0
-
-    def _adapt(self, records: Array, verdict: Verdict | None, rng: np.random.Generator) -> None:
+    def _adapt(self, records: Array, verdict: Verdict | None) -> None:
         options, timetable = self.options, self.timetable
         self.warmup_draws.append(self.point.position)
         if options.error_model and verdict is not None:
@@ -172,7 +211,7 @@ class Chains:
                 metric = metric.improved(draws, self.target.coupled)
             self.tuning = Tuning(self.tuning.step_size, metric, metric.widest_scale(draws))
             if options.adapt_step_size and options.adapt_mass_matrix:
-                self._restart_step_size(rng, self.tuning.step_size)
+                self._restart_step_size(self.tuning.step_size)
 
     def _end_warmup(self) -> None:
         if self.adapter.updates:
@@ -181,7 +220,9 @@ class Chains:
             self.target.refiner.freeze()
         self.warmup_draws, self.warmup_solves = [], []
 
-    def _restart_step_size(self, rng: np.random.Generator, step_size: float) -> None:
+    def _restart_step_size(self, step_size: float) -> None:
+        rng = np.random.default_rng((self.seed, self.time, 1))
+
         def acceptance(trial: float) -> float:
             tuning = self.tuning._replace(step_size=trial)
             probe = self.options.proposal.probe
@@ -194,7 +235,7 @@ class Chains:
             self.adapter = StepSizeAdapter(self.options.target_accept_prob)
 
     def _set_step_size(self, step_size: float) -> None:
-        longest = min(self.options.max_stepsize, self.options.proposal.longest_step(self.tuning))
+        longest = min(self.options.max_stepsize, self.options.proposal.longest_step())
         self.tuning = self.tuning._replace(step_size=max(min(step_size, longest), self.options.min_stepsize))
 
     def _rebuild_surrogate(self, positions: Array) -> None:

@@ -26,16 +26,22 @@ def exact_energies(exact: Potential, positions: Array) -> Array:
 
 
 def second_stage(
-    exact: Potential, current: Point, current_exact: Array, candidate: Point, moved: Array, rng: np.random.Generator
+    exact: Potential,
+    current: Point,
+    current_exact: Array,
+    candidate: Point,
+    moved: Array,
+    rng: np.random.Generator,
+    known: Array | None = None,
 ) -> Verdict:
-    """Correct a surrogate transition, with one batched solve for the chains that ``moved``.
+    """Correct a surrogate transition, with one batched solve for the chains that ``moved``, unless ``known``.
 
     The first stage is reversible for the surrogate, so its ratio of proposal densities is the ratio of
     surrogate densities. What remains of the Metropolis-Hastings ratio is the change in the discrepancy.
     """
     energy = np.full(len(moved), np.inf)
     if moved.any():
-        energy[moved] = exact_energies(exact, candidate.position[moved])
+        energy[moved] = exact_energies(exact, candidate.position[moved]) if known is None else known
     log_ratio = (current_exact - current.energy) - (energy - candidate.energy)
     return Verdict(candidate, energy, moved, *_decide(log_ratio, current_exact, energy, rng))
 

@@ -15,7 +15,7 @@ from pyro.infer.autoguide import init_to_uniform
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
-from pyro_dahmc.errors import InputError, SurrogateWarning, require
+from pyro_dahmc.errors import SurrogateWarning, require
 from pyro_dahmc.infer.archive import digest
 from pyro_dahmc.infer.arrays import CPU, Array, to_tensor
 from pyro_dahmc.infer.chains import ChainOptions, Chains, Refiner, Target
@@ -200,10 +200,5 @@ class Kernel(MCMCKernel):
             self._finished_runs += 1
         self._run = self._initial_params = None
         if run is not None and run.chains.exact_energy is not None:
-            if np.isinf(run.chains.exact_energy).any():
-                raise InputError(
-                    "The exact model gave no finite density at any point that a chain tried, so the draws mean "
-                    "nothing. Check its data for NaN, and give initial_params where the solver works."
-                )
             for complaint in surrogate_complaints(run.records(self._warmup_steps)):
                 warnings.warn(complaint, SurrogateWarning, stacklevel=2)

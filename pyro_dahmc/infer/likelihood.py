@@ -16,7 +16,7 @@ from pyro_dahmc.infer.potential import Potential
 class Terms(NamedTuple):
     """The numbers in the density. ``leftover`` is a sum of squared residuals that no parameter changes."""
 
-    count: int
+    observations: int
     shape: float
     rate: float
     dof: float
@@ -40,7 +40,7 @@ def potential_terms(terms: Terms, positions: Array, residuals: Array) -> tuple[A
     for chain in range(len(positions)):
         log_sigma, row = positions[chain, 0], residuals[chain]
         precision, sigma = math.exp(-2 * log_sigma), math.exp(log_sigma)
-        energy = terms.constant + (terms.count - terms.shape) * log_sigma + terms.rate * sigma
+        energy = terms.constant + (terms.observations - terms.shape) * log_sigma + terms.rate * sigma
         for index in range(1, positions.shape[1]):
             energy += 0.5 * positions[chain, index] ** 2
         squares = terms.leftover * precision
@@ -57,7 +57,7 @@ def potential_terms(terms: Terms, positions: Array, residuals: Array) -> tuple[A
                 squares += weight * square
                 energy += 0.5 * (terms.dof + 1) * math.log1p(square / terms.dof)
         energies[chain] = energy
-        gradient[chain, 0] = terms.count - terms.shape + terms.rate * sigma - squares
+        gradient[chain, 0] = terms.observations - terms.shape + terms.rate * sigma - squares
     return energies, gradient, pull
 
 

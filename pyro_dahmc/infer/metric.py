@@ -11,6 +11,8 @@ import torch
 from pyro_dahmc.errors import InputError, require
 from pyro_dahmc.infer.arrays import Array, Layout, to_array
 
+_LEAST_MOVES = 5
+
 
 @dataclass(frozen=True)
 class Metric:
@@ -48,7 +50,7 @@ class Metric:
         size = draws.shape[-1]
         white = self.whiten(draws.reshape(-1, size) - draws.mean((0, 1)))
         halves = np.array_split(white, 2)
-        if min(half.std(0).min() for half in halves) < 1e-12 * white.std(0).max() + 1e-300:
+        if min(len(np.unique(half[:, 0])) for half in halves) < _LEAST_MOVES or not white.std(0).all():
             return self  # the chain was stuck
         log_sd = _shrunk(np.log(white.std(0)), *(np.log((half**2).mean(0)) / 2 for half in halves))
         if coupled is None:

@@ -121,12 +121,14 @@ class TracedDensity:
     transforms: Mapping[str, Transform]
 
     def __call__(self, unconstrained: Sites) -> Tensor:
-        values, log_density = {}, 0.0
+        values = {}
+        log_density: Any = 0.0
         for name, value in unconstrained.items():
             transform = self.transforms.get(name)
             values[name] = value if transform is None else transform.inv(value)
             if transform is not None:
-                log_density += transform.inv.log_abs_det_jacobian(value, values[name]).sum(dtype=torch.float64)
+                jacobian = transform.inv.log_abs_det_jacobian(value, values[name])
+                log_density = log_density + jacobian.sum(dtype=torch.float64)
         trace = self.call.trace(poutine.condition(data=values))
         with pyro.validation_enabled(False):
             for name, site in trace.nodes.items():

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from pyro.infer.autoguide import init_to_sample
-from torch.distributions import Transform
+from torch.distributions import Transform, biject_to
 
 from pyro_dahmc.errors import InputError, SolverFailure, require
 from pyro_dahmc.infer.arrays import Array, Layout
@@ -40,6 +39,16 @@ class Densities:
     transforms: Mapping[str, Transform] | None
     init_strategy: Callable[..., Any]
     jit: Jit | None
+
+
+def _nudged(latents: Mapping[str, Any], site: dict[str, Any]) -> torch.Tensor:
+    """An init strategy: every site a little away from where it was."""
+    require(
+        site["name"] in latents, f"The latent site '{site['name']}' appears only for some values. Sample it always."
+    )
+    before = latents[site["name"]]
+    unconstrained = biject_to(before["fn"].support).inv(before["value"])
+    return biject_to(site["fn"].support)(unconstrained + 0.01 * (1 + unconstrained.abs()))
 
 
 class Posterior:
@@ -74,14 +83,7 @@ class Posterior:
 
     def _refuse_moving_supports(self) -> None:
         """One fixed bijection cannot cover a support that moves, and the bias would go unnoticed."""
-        constants = {
-            name: [bound for bound in vars(getattr(support, "base_constraint", support)).values()]
-            for name, site in self._latents.items()
-            for support in [site["fn"].support]
-        }
-        if len(constants) == 1 or not any(torch.is_tensor(b) for bounds in constants.values() for b in bounds):
-            return
-        moving = different_supports(self._latents, self._surrogate_latents(init_to_sample))
+        moving = different_supports(self._latents, self._surrogate_latents(partial(_nudged, self._latents)))
         require(
             not moving,
             f"The supports of the sites {moving} depend on other latent sites. "
@@ -133,7 +135,7 @@ class Posterior:
         return self._potential(self.densities.surrogate, self.densities.jit if compiled else None)
 
     def exact_potential(self) -> Potential | None:
-        return self.densities.exact and self._potential(self.densities.exact, None)  # type: ignore[return-value]
+        return None if self.densities.exact is None else self._potential(self.densities.exact, None)
 
     def _potential(self, density: Any, jit: Jit | None) -> Potential:
         if not self.densities.are_models:

@@ -58,7 +58,7 @@ class Proposal(ABC):
         """A single step, by which warm-up finds the order of magnitude of the step size."""
         return hamiltonian_move(potential, start, tuning.metric, tuning.step_size, 1, rng)
 
-    def longest_step(self, tuning: Tuning) -> float:
+    def longest_step(self) -> float:
         """The step size past which the transition no longer changes."""
         return math.inf
 
@@ -99,17 +99,15 @@ class HamiltonianProposal(Proposal):
     # A little over a quarter period of a whitened Gaussian: near-independent means and variances.
     DEFAULT_LENGTH: ClassVar[float] = 1.9
 
-    def mean_length(self, stretch: float) -> float:
-        return self.trajectory_length or self.DEFAULT_LENGTH * stretch
-
-    def longest_step(self, tuning: Tuning) -> float:
-        return math.inf if self.num_steps else (1 + self.jitter) * self.mean_length(tuning.stretch)
+    def longest_step(self) -> float:
+        return (1 + self.jitter) * self.trajectory_length if self.trajectory_length else math.inf
 
     def plan(self, step_size: float, stretch: float, factor: float = 1.0) -> tuple[float, int]:
         """The step and the number of steps of a trajectory ``factor`` times the mean length."""
         if self.num_steps:
             return step_size * factor, self.num_steps
-        length = self.mean_length(stretch) * factor
+        # A large stable step shows that the metric understates the posterior's width.
+        length = factor * (self.trajectory_length or max(self.DEFAULT_LENGTH * stretch, 1.5 * step_size))
         count = math.ceil(length / step_size)
         if count > self.max_num_steps:
             return step_size * factor / (1 + self.jitter), self.max_num_steps

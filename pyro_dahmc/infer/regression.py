@@ -46,7 +46,7 @@ class RegressionModel:
         self._place(CPU)
 
     def _place(self, device: torch.device) -> None:
-        self._device = device
+        self.device = device
         mean, root, data, terms = self._regression
         self._mean, self._root, self._data, self._gamma = (
             to_tensor(values, device) for values in (mean, root, data, [terms.shape, terms.rate])
@@ -103,6 +103,10 @@ class RegressionModel:
     def output_scale(self, position: Array, predictions: Array) -> Array:
         return np.full(len(predictions), math.exp(position[0]))
 
+    def values(self, position: Array) -> dict[str, Tensor]:
+        """The value of each site."""
+        return {"sigma": to_tensor(np.exp(position[0])), "z": to_tensor(position[1:])}
+
     def prior_centre(self) -> tuple[Array, Array]:
         """Where a search for the mode starts, and the prior's spread."""
         terms, size = self._regression.terms, len(self._regression.mean)
@@ -113,8 +117,8 @@ class RegressionModel:
         if type(self).__call__ is not RegressionModel.__call__:
             return None  # a subclass changed the density
         forward: Any = self.forward
-        general = TorchPotential(partial(self.potential_at, forward=forward), self._device, batched=True)
-        on_cpu = self._device == CPU
+        general = TorchPotential(partial(self.potential_at, forward=forward), self.device, batched=True)
+        on_cpu = self.device == CPU
         compiled = (
             forward.compiled_potential(self._regression) if on_cpu and _offers(forward, "compiled_potential") else None
         )

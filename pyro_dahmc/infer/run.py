@@ -27,7 +27,7 @@ class Run:
         self._totals = np.zeros(6)
         self._replay: deque[tuple[Array, Array]] = deque()
         self._unsaved: list[tuple[Array, Array]] = []
-        self._chunks = 0
+        self._chunks = self._saved_time = 0
         if checkpoint.folder is not None:
             self._open(identity)
 
@@ -83,7 +83,7 @@ class Run:
         figures = {"step size": f"{self.chains.tuning.step_size:.2e}", "acc. first": f"{first / max(tried, 1):.3f}"}
         if self.chains.target.exact is not None:
             figures["acc. second"] = f"{second / max(passed, 1):.3f}"
-            figures["exact solves"] = str(int(solves) + self.count * self.chains.extra_solves)
+            figures["exact solves"] = str(int(solves + self.chains.extra_solves.sum()))
         return figures | {"divergences": str(int(diverged))}
 
     def save(self) -> None:
@@ -117,6 +117,8 @@ class Run:
         earlier = self.checkpoint.load(part) if self.checkpoint.has(part) else None
         position = earlier["position"] if earlier else chains.point.position[:1]
         potentials = {"model": chains.target.exact, "surrogate": chains.surrogate}
+        if chains.target.refiner:  # it is restored with the chains, and another CPU may have rounded its training
+            del potentials["surrogate"]
         energies = {name: float(p.energy(position)[0]) for name, p in potentials.items() if p is not None}
         if earlier is None:
             self.checkpoint.save(part, {"position": position, "energies": energies})

@@ -87,7 +87,7 @@ def resolve(values: dict[str, Any], chosen: Any) -> Settings:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple | range) or np.ndim(value) > 0:
         return [_plain(entry) for entry in value]
     if isinstance(value, str | Path):
         return str(value).replace("${", "\\${")

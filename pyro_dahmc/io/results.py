@@ -1,9 +1,11 @@
 """A result's files."""
 
+import csv
 import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -38,11 +40,13 @@ def write_csv(path: Path, frame: pd.DataFrame) -> None:
 
 
 def write_table(folder: Path, table: Table) -> None:
-    placed = table.positions is not None
-    names = [f"{x:.12g}" for x in table.positions] if table.positions is not None else table.names
-    frame = pd.DataFrame(table.values, columns=names if placed else list(map(as_text, names)), copy=False)
-    frame.insert(0, "time", table.times, allow_duplicates=True)
-    write_csv(folder / "data.csv", frame)
+    """Python's own formatting of a list is several times faster than pandas, which counts at a million rows."""
+    names = map(as_text, table.names) if table.positions is None else (f"{x:.12g}" for x in table.positions)
+    with replacing(folder / "data.csv") as scratch, scratch.open("w", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerow(["time", *names])
+        for start in range(0, len(table.times), 10_000):
+            block = np.c_[table.times[start : start + 10_000], table.values[start : start + 10_000]]
+            file.write(repr(block.tolist())[2:-2].replace("], [", "\n").replace(" ", "").replace("nan", "") + "\n")
 
 
 def write_result(folder: Path, result: BiotResult) -> None:

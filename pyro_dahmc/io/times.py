@@ -69,7 +69,7 @@ def find_times(columns: list[Column], settings: DataSettings, notes: list[str]) 
     resolution = max(1.0, *(seconds.drop_duplicates().diff().abs().median() for seconds in readings))
     require(
         (elapsed.max(axis=1) - elapsed.min(axis=1)).max() <= min(resolution, 60) * 1.001 or len(readings) == 1,
-        f"The columns {listing(candidates)} could each be the time, and they disagree. Choose one with data.time_column.",
+        f"The columns {listing(candidates)} could each be the time, but disagree. Choose with data.time_column.",
     )
     return max(readings, key=lambda seconds: seconds.nunique()), candidates
 

@@ -41,7 +41,7 @@ def profiles(result: BiotResult) -> Figure:
     cuts += [("x", index, "t") for index in np.linspace(0, field.x.size - 1, 5)[1:-1]]
     for axis, (fixed, index, along) in zip(axes, cuts, strict=True):
         cut = field.isel({fixed: round(index)})
-        band(axis, *(cut[name].values for name in (along, "mean", "lower", "upper")))
+        band(axis, cut[along].values, cut["mean"].values, cut["lower"].values, cut["upper"].values)
         if "truth" in cut.coords:
             axis.plot(cut[along], cut["truth"], color=ORANGE, linestyle="--", label="simulated truth")
         title = f"t = {float(cut.t):.5g} s" if fixed == "t" else f"x = {float(cut.x):.3g}"

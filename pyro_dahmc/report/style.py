@@ -24,6 +24,7 @@ def panels(count: int, columns: int = 3, height: float = 2.6, **shared: Any) -> 
         axes[index - columns].xaxis.set_tick_params(labelbottom=True)
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
+        axis.locator_params(axis="x", nbins=6)
     return figure, axes[:count]
 
 

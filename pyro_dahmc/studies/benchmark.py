@@ -26,12 +26,16 @@ from pyro_dahmc.studies.console import publish
 from pyro_dahmc.studies.contenders import Arena
 from pyro_dahmc.studies.job import Job
 
-BASELINE, ONE_CHAIN, BATCH = "exact-adjoint HMC", "da_hmc, 1 chain", "da_hmc, 64 chains"
+BASELINE, ONE_CHAIN, BATCH = "exact-adjoint HMC", "da_hmc, 1 chain, lookahead", "da_hmc, 64 chains"
 _TRAINED = ("delayed", "batched", "tinyda")
 # Each HMC is run at several tunings, the baseline as much as ours, and its cheapest one stands.
 _CONTENDERS: dict[str, tuple[str, list[dict[str, Any]]]] = {
     BASELINE: ("adjoint_hmc", [{"target_accept_prob": rate} for rate in (0.8, 0.65, 0.9, 0.95)]),
-    ONE_CHAIN: ("delayed", [{"target_accept_prob": rate, "subchain_length": 1} for rate in (0.95, 0.9, 0.8)]),
+    ONE_CHAIN: (
+        "delayed",
+        [{"target_accept_prob": rate, "subchain_length": 1, "lookahead": 16} for rate in (0.95, 0.9, 0.8)],
+    ),
+    "da_hmc, 1 chain": ("delayed", [{"target_accept_prob": rate, "subchain_length": 1} for rate in (0.95, 0.9, 0.8)]),
     BATCH: ("batched", [{"chains": 64, "target_accept_prob": rate, "subchain_length": 1} for rate in (0.95, 0.9, 0.8)]),
     "da_hmc, 8 chains, subchains of 3": ("batched", [{"chains": 8, "subchain_length": 3}]),
     "da_nuts, 1 chain": ("delayed", [{"name": "da_nuts", "target_accept_prob": 0.85}]),
@@ -73,7 +77,8 @@ def run(job: Job) -> None:
     if sizes:
         tunings = {row["sampler"]: row["tuning"] for row in rows}
         scaling = [
-            _at_size(job, options, *size, tunings) for size in tqdm(sizes, "Sizes", disable=not job.settings.progress)
+            _at_size(job, options, what, size, tunings)
+            for what, size in tqdm(sizes, "Sizes", disable=not job.settings.progress)
         ]
         publish(pd.DataFrame(scaling), job.folder, "scaling")
 

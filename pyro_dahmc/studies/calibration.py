@@ -84,6 +84,4 @@ def _conclude(ranks: pd.DataFrame, folder: Path) -> None:
     figure.supxlabel("decile of the truth's rank (grey: 99% of a uniform count)")
     figure.supylabel("truths")
     save(figure, folder / "figures" / "ranks.png")
-    print(
-        f"The ranks of {len(ranks)} truths are {'uniform' if table.uniform.all() else 'NOT uniform'} at the {_LEVEL:.0%} level."
-    )
+    print(f"Ranks of {len(ranks)} truths: {'' if table.uniform.all() else 'NOT '}uniform at the {_LEVEL:.0%} level.")

@@ -17,6 +17,7 @@ from pyro_dahmc.biot.sampling import Trained, make_kernel, starting_values
 from pyro_dahmc.biot.settings import McmcSettings, Settings
 from pyro_dahmc.infer.arrays import Array, to_array, to_tensor
 from pyro_dahmc.infer.export import chain_records
+from pyro_dahmc.infer.kernel import Kernel
 from pyro_dahmc.infer.kernels import JitteredHMC
 from pyro_dahmc.studies import stages
 
@@ -43,23 +44,26 @@ class Arena:
 
         def hook(_: Any, __: Any, stage: str, index: int) -> None:
             if stage == "Warmup" and index == _WARMUP - 1:
-                marks.append(time.perf_counter())
                 self.gradients = 0
+                self._solves_in_warmup = (
+                    kernel.diagnostics().get("exact solves", 0) if isinstance(kernel, Kernel) else 0
+                )
+                marks.append(time.perf_counter())
 
         pyro.set_rng_seed(self.settings.seed)
         mcmc = MCMC(kernel, draws, _WARMUP, initial_params=start, hook_fn=hook, disable_progbar=True)
         mcmc.run()
         return mcmc, marks[1] - marks[0], time.perf_counter() - marks[1]
 
-    def _one_chain(self, kernel: Any, draws: int) -> tuple[Array, Array, float, float]:
+    def _one_chain(self, kernel: Any, draws: int) -> tuple[Timing, Array]:
         start = {name: value[0] for name, value in starting_values(self.trained.laplace, 1, 0).items()}
         mcmc, warmup, sampling = self._under_stock_mcmc(kernel, start, draws)
-        return chain_records(mcmc), to_array(mcmc.get_samples()["z"])[None], warmup, sampling
+        solves = mcmc._diagnostics[0].get("exact solves", 0) - self._solves_in_warmup
+        return Timing(to_array(mcmc.get_samples()["z"])[None], warmup, sampling, solves), chain_records(mcmc)
 
     def delayed(self, **sampler: Any) -> Timing:
         kernel = make_kernel(self.case, self.trained, replace(self.settings.sampler, **sampler))
-        records, *timing = self._one_chain(kernel, 2 * self.draws)
-        return Timing(*timing, records["exact_solve"].sum())
+        return self._one_chain(kernel, 3 * self.draws)[0]
 
     def batched(self, chains: int, **sampler: Any) -> Timing:
         budget = McmcSettings(chains, max(self.draws // 4, 8), _WARMUP // 3)
@@ -73,8 +77,8 @@ class Arena:
     def adjoint_hmc(self, **options: Any) -> Timing:
         metric = self.trained.laplace.covariance
         kernel = JitteredHMC(self.case.model, inverse_mass_matrix=metric, full_mass=True, step_size=0.25, **options)
-        records, *timing = self._one_chain(kernel, self.draws)
-        return Timing(*timing, 2 * records["n_steps"].sum())
+        timing, records = self._one_chain(kernel, self.draws)
+        return timing._replace(solves=2 * records["n_steps"].sum())
 
     def _z(self, white: Any) -> Array:
         return (self.trained.laplace.mean + np.asarray(white) @ self.trained.laplace.root.T)[None, :, 1:]

@@ -21,7 +21,7 @@ from pyro_dahmc.infer.checkpoint import Checkpoint
 from pyro_dahmc.studies.job import Job
 from pyro_dahmc.surrogates.training import Trainer
 
-_PLAIN_HMC = SamplerSettings("da_hmc", 0.9, None, None, False, 0.0)
+_PLAIN_HMC = SamplerSettings("da_hmc", 0.9, None, None, False, 0.0, 0)
 
 
 def case_of(settings: Settings) -> Case:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from pyro_dahmc.errors import require
 from pyro_dahmc.infer.arrays import Array
 from pyro_dahmc.infer.forward import predict
 from pyro_dahmc.infer.laplace import (
@@ -117,6 +118,11 @@ class Refinement:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
+        require(
+            [tensor.shape for tensor in state["weights"].values()]
+            == [tensor.shape for tensor in self._fitted.values()],
+            "Cannot resume: the checkpoint's surrogate has another size. Use the same settings, or another folder.",
+        )
         self.learner.surrogate.load_state_dict(state["weights"])
         self.seconds = state["seconds"]
         if self.learner.recorder:

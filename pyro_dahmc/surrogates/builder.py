@@ -11,12 +11,13 @@ from pyro.infer.autoguide import init_to_value
 
 from pyro_dahmc.errors import SolverFailure, require
 from pyro_dahmc.infer.archive import digest
-from pyro_dahmc.infer.arrays import Array
+from pyro_dahmc.infer.arrays import CPU, Array
 from pyro_dahmc.infer.checkpoint import Checkpoint
 from pyro_dahmc.infer.forward import ArrayMap, BlackBox
 from pyro_dahmc.infer.kernels import DelayedAcceptanceHMC
-from pyro_dahmc.infer.laplace import Laplace, energy_given, find_laplace, parameters_of
+from pyro_dahmc.infer.laplace import InverseProblem, Laplace, energy_given, find_laplace, parameters_of
 from pyro_dahmc.infer.pyro_problem import PyroProblem
+from pyro_dahmc.infer.regression import RegressionModel
 from pyro_dahmc.surrogates.adaptive import Learner, Refinement
 from pyro_dahmc.surrogates.mlp import MlpLearner
 from pyro_dahmc.surrogates.solves import Journal
@@ -41,7 +42,8 @@ def adaptive_kernel(
     Run the kernel with ``MCMC(kernel, ...).run(*args)``. Its attribute ``training_solves`` is the number
     of solver calls made here, and ``surrogate`` is the network.
 
-    :param model: a Pyro model ``model(forward, *args)``, which calls ``forward`` once, on one vector.
+    :param model: a Pyro model ``model(forward, *args)``, which calls ``forward`` once, on one vector;
+        or a :class:`~pyro_dahmc.BiotModel`.
     :param forward: the exact forward map: a ``torch.nn.Module``, or a NumPy function, which is wrapped in
         :class:`~pyro_dahmc.BlackBox`. It is never differentiated.
     :param args: the model's other arguments; ``model_kwargs`` are its keyword arguments.
@@ -56,42 +58,51 @@ def adaptive_kernel(
     checkpoint.claim("training-settings", {"budget": budget, "seed": seed, "data": digest(tensors)})
     journal = Journal(solver, checkpoint)
     trainer = Trainer(seed, checkpoint, progress)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        problem = PyroProblem(model, journal, args, model_kwargs or {})
-        prior = problem.prior_positions(200)
-    device = problem.layout.device
+    problem: RegressionModel | PyroProblem
+    bind: Callable[[Any], Any]  # from a forward map to a model
+    if isinstance(model, RegressionModel):
+        require(not args and not model_kwargs, "A BiotModel takes no arguments: it holds its data.")
+        problem, bind = model.to(CPU), model.with_forward
+        centre, scale = problem.prior_centre()
+        starts, device = centre[None], model.device
+    else:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            problem, bind = PyroProblem(model, journal, args, model_kwargs or {}), partial(partial, model)
+            prior = problem.prior_positions(200)
+        scale = np.maximum(np.subtract(*np.quantile(prior, [0.84, 0.16], axis=0)) / 2, 1e-300)
+        starts, device = np.vstack([np.median(prior, axis=0), prior[: budget // 12]]), problem.layout.device
     learner = MlpLearner(solver, journal, trainer, lambda: budget - journal.calls, device=device)
-    laplace = _best_mode(problem, learner, journal, prior, budget)
+    laplace = _best_mode(problem, learner, journal, starts, scale, budget)
     learner.fit(problem, laplace)
     journal.save()
     defaults = {
         "inverse_mass_matrix": laplace.covariance,
         "full_mass": True,
-        "init_strategy": init_to_value(values=problem.values(laplace.mean)),
+        "init_strategy": init_to_value(values={name: v.to(device) for name, v in problem.values(laplace.mean).items()}),
         "target_accept_prob": 0.9,
-        "subchain_length": 2,
+        "subchain_length": 3,
         "exact_move_prob": 0.02,
         "checkpoint": checkpoint,
     }
-    exact, surrogate = partial(model, learner.recorder), partial(model, learner.surrogate)
+    assert learner.recorder is not None
+    exact, surrogate = bind(learner.recorder), bind(learner.surrogate)
     kernel = DelayedAcceptanceHMC(exact, surrogate, **{**defaults, **options})
     kernel._refiner = Refinement(problem, learner, laplace)
     kernel.training_solves, kernel.surrogate = journal.calls, learner.surrogate
     return kernel
 
 
-def _best_mode(problem: PyroProblem, learner: Learner, journal: Journal, prior: Array, budget: int) -> Laplace:
-    """Search from the most promising draws of the prior, until two searches agree or half the budget is spent."""
-    centre = np.median(prior, axis=0)
-    scale = np.maximum(np.subtract(*np.quantile(prior, [0.84, 0.16], axis=0)) / 2, 1e-300)
-    size = len(parameters_of(problem, centre))
-    iteration = 4 * size + 12  # the most that one step can cost
+def _best_mode(
+    problem: InverseProblem, learner: Learner, journal: Journal, candidates: Array, scale: Array, budget: int
+) -> Laplace:
+    """Search from the most promising candidates, until two searches agree or half the budget is spent."""
+    size = len(parameters_of(problem, candidates[0]))
+    least = 10 * size + 100  # a few steps of the search, and something to train on
     require(
-        budget >= 6 * iteration,
-        f"A budget of {budget} is too small for {size} parameters: give at least {6 * iteration}.",
+        budget >= least,
+        f"A budget of {budget} is too small for {size} parameters: give at least {least}.",
     )
-    candidates = np.vstack([centre, prior[: budget // 12]])
     energies = np.array([_energy(problem, journal, candidate) for candidate in candidates])
     require(
         np.isfinite(energies).any(), "The model's density is not finite at any draw from the prior. Check the data."
@@ -109,7 +120,7 @@ def _best_mode(problem: PyroProblem, learner: Learner, journal: Journal, prior: 
     return modes[0]
 
 
-def _energy(problem: PyroProblem, solver: ArrayMap, position: Array) -> float:
+def _energy(problem: InverseProblem, solver: ArrayMap, position: Array) -> float:
     with suppress(SolverFailure):
         return energy_given(problem, position, solver.predict(parameters_of(problem, position)[None])[0])
     return np.inf

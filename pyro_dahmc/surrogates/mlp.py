@@ -55,8 +55,8 @@ class MlpLearner(SolverGuided):
         decoder = output_decoder(self._corrections(parameters, outputs), tolerance=0.003)
         network = ResidualNetwork(laplace.tangent, encoder, decoder * self._noise, self.width, self.depth, rng)
         self.surrogate = network.to(self.device)
-        self._laplace_data = self._examples(parameters, outputs)
-        self._train("Training on Laplace", [self._laplace_data])
+        self._laplace_parameters = parameters
+        self._train("Training on Laplace", [self._examples(parameters, outputs)])
 
     def _encoder(self, laplace: Laplace, rng: np.random.Generator) -> Array:
         """Stress the directions in which the Jacobian changes most: the network has only those to learn."""
@@ -77,7 +77,8 @@ class MlpLearner(SolverGuided):
         recorded = [self._examples(parameters, outputs)] if len(parameters) >= 30 else []
         if recorded and self._rejection(recorded[0]) < 1.5 * _GOOD_ENOUGH:
             return
-        pools = [self._laplace_data, *recorded]
+        # Asking again costs no call of a slow solver, whose answers are in a journal.
+        pools = [self._examples(*self._solve(self._laplace_parameters)), *recorded]
         if self.solves() >= 16:
             pools.append(self._examples(*self._solve(draws.sample(self.solves(), self.trainer.rng("refine"))[0])))
         if len(pools) > 1:

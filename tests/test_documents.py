@@ -46,7 +46,9 @@ def test_links_and_overrides_exist(page):
     text = page.read_text("utf-8")
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
-    known = set(preset("settings")).union(*(preset(f"study/{path.stem}") for path in (ROOT / "conf" / "study").iterdir()))
+    known = set(preset("settings")).union(
+        *(preset(f"study/{path.stem}") for path in (ROOT / "conf" / "study").iterdir())
+    )
     sections = "data|body|problem|prior|noise|sensors|surrogate|sampler|mcmc|solver|study"
     assert set(re.findall(rf"(?<![\w.])((?:{sections})\.\w+)=", text)) <= known
 

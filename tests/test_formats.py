@@ -28,7 +28,9 @@ def test_a_result(tmp_path):
 
 @pytest.mark.parametrize("name", SURROGATES)
 def test_a_surrogate(name):
-    solver = stages.case_of(make_settings(EXPECTED["settings"] | {"data.path": DATA / "disc" / "temperatures.csv"})).solver
+    solver = stages.case_of(
+        make_settings(EXPECTED["settings"] | {"data.path": DATA / "disc" / "temperatures.csv"})
+    ).solver
     surrogate = load_surrogate(V1 / f"{name}.safetensors", solver)
     np.testing.assert_allclose(predict(surrogate, np.array([[40.0, 3, -2]]))[0, :5], EXPECTED[name], atol=1e-5)
 

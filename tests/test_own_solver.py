@@ -103,6 +103,18 @@ def test_a_ready_kernel_repeats_itself():
     assert torch.equal(*runs)
 
 
+def assert_private_weights(kernel, *_):
+    assert not any(tensor.is_shared() for tensor in kernel.surrogate.state_dict().values())
+
+
+@pytest.mark.parametrize("context", ["spawn", "fork"])
+def test_each_worker_refines_its_own_surrogate(context, monkeypatch):
+    monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)
+    kernel = trained(decay, budget=130, jit_compile=False)
+    mcmc = run(kernel, READINGS, draws=5, warmup=90, num_chains=2, mp_context=context, hook_fn=assert_private_weights)
+    assert mcmc.get_samples()["rate"].mean() == pytest.approx(1.2, abs=0.3)
+
+
 def test_resume_from_any_stage_repeats_no_solve(tmp_path):
     def attempt(solver, folder):
         pyro.set_rng_seed(1)

@@ -58,6 +58,9 @@ def build_case(measurements: Measurements, settings: Settings) -> Case:
     )  # fmt: skip
     t, x, observations, notes = _observations(measurements, conditions, settings.data.every)
 
+    if has_body and not measurements.ambient.any():
+        notes.append("The ambient is 0, so the readings count as above ambient. If they are not, set data.ambient.")
+
     options = vars(settings.prior).copy()
     if h_sd := options.pop("h_sd"):
         options["sd"] = h_sd / h_per_biot

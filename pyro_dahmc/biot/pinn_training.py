@@ -17,6 +17,7 @@ from pyro_dahmc.surrogates.measures import Box, Draws, Measure, Normal
 from pyro_dahmc.surrogates.training import Trainer
 
 _SEARCH_ROUNDS = 10
+_REACH = 6.0  # the longest step of the search, in sds of the local measure
 _SEARCH_SHARE, _LAPLACE_SHARE, _WARMUP_SHARE = 0.25, 0.6, 0.15  # of the training steps
 
 
@@ -99,15 +100,18 @@ class PinnLearner(Learner):
 
     def localise(self, centre: Array, root: Array, iteration: int) -> Local:
         network, progress = self.surrogate, iteration / (_SEARCH_ROUNDS - 1)
-        root = self._local_root(root, iteration, progress)
+        asked, root = root, self._local_root(root, iteration, progress)
+        # A step must stay near the region trained on, however wide the search believes the posterior to be.
+        reach = _REACH * float(np.linalg.norm(root) / np.linalg.norm(asked))
         network.recentre(centre, root)
-        stage, share = f"Search {iteration + 1} of {_SEARCH_ROUNDS}", _SEARCH_SHARE / _SEARCH_ROUNDS
+        stage = f"Search {iteration + 1} of {_SEARCH_ROUNDS}"
+        share = _SEARCH_SHARE * (3 if iteration == 0 else 1) / (_SEARCH_ROUNDS + 2)  # the first starts from nothing
         _train(network, Normal(centre, root), self.recipe, self.trainer, stage, share, (3e-3, 3e-4))
         point = to_tensor(centre, network.centre.device)
         value = to_array(network(point))
         with network.centre.device:
             slope = to_array(torch.func.jacfwd(network)(point)).T
-        return Local(LinearMap(centre, value, slope), lambda rows: predict(network, rows), reach=12.0, settled=False)
+        return Local(LinearMap(centre, value, slope), lambda rows: predict(network, rows), reach=reach, settled=False)
 
     def _local_root(self, root: Array, iteration: int, progress: float) -> Array:
         if self.recipe.paper:

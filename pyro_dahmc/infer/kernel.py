@@ -71,7 +71,7 @@ class Kernel(MCMCKernel):
         exact, surrogate = (None, *given)[-2:]
         assert surrogate is not None
         self._densities = Densities(exact, surrogate, are_models, transforms, init_strategy, jit)
-        self._options = ChainOptions(proposal, **chain_options)
+        self._options = ChainOptions(proposal, **{k: v for k, v in chain_options.items() if v is not None})
         self._full_mass, self._initial_metric = full_mass, inverse_mass_matrix
         self._checkpoint = checkpoint or Checkpoint(None)
         self._refiner: Refiner | None = None

@@ -3,6 +3,7 @@
 import copy
 import time
 from abc import ABC, abstractmethod
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,9 @@ class Refinement:
         self._fitted = copy.deepcopy(learner.surrogate.state_dict())
 
     def reset(self) -> None:
+        # Torch passes tensors to worker processes in shared memory, where one chain would retrain another's surrogate.
+        for tensor in chain(self.learner.surrogate.parameters(), self.learner.surrogate.buffers()):
+            tensor.data = tensor.data.clone()
         self.restore({"weights": self._fitted, "solves": ((), ()), "recording": True, "seconds": 0.0})
 
     def refine(self, positions: Array, last: bool) -> None:

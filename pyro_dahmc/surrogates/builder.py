@@ -72,7 +72,7 @@ def adaptive_kernel(
             prior = problem.prior_positions(200)
         scale = np.maximum(np.subtract(*np.quantile(prior, [0.84, 0.16], axis=0)) / 2, 1e-300)
         starts, device = np.vstack([np.median(prior, axis=0), prior[: budget // 12]]), problem.layout.device
-    learner = MlpLearner(solver, journal, trainer, lambda: budget - journal.calls, device=device)
+    learner = MlpLearner(solver, journal, trainer, partial(journal.left_of, budget), device=device)
     laplace = _best_mode(problem, learner, journal, starts, scale, budget)
     learner.fit(problem, laplace)
     journal.save()

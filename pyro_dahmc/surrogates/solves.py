@@ -39,6 +39,9 @@ class Journal(ArrayMap):
         """The solves that this run has needed, whether it made them or found them."""
         return len(self._asked)
 
+    def left_of(self, budget: int) -> int:
+        return budget - self.calls
+
     def _check_solver(self) -> None:
         for key, answer in self._answers.items():
             if answer is not None:

@@ -67,7 +67,7 @@ surrogate: # surrogate=NAME sets the name and its sizes
   batch: 384 # pinn: collocation points per step
   solves: 4000 # mlp: solves to train on
   recipe: fast # pinn: or paper
-  boundary_weight: 100.0 # pinn, with the paper's recipe
+  boundary_weight: 1.0 # pinn, with the paper's recipe
   noise_weighting: false # pinn: weigh warm-up draws by sigma^-4
   coarsening: 4 # coarse: the exact grid over its own, in each direction
   load: null # a saved surrogate, used as it is

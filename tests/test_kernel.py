@@ -17,7 +17,7 @@ from support import OBSERVED, LogGamma, conjugate, run
 
 import pyro_dahmc
 from pyro_dahmc import BatchedMCMC, DelayedAcceptanceHMC, InputError, JitteredHMC, to_arviz
-from pyro_dahmc.infer.export import arviz
+from pyro_dahmc.infer.export import arviz, effective_sizes
 from pyro_dahmc.infer.metric import Metric
 
 near_conjugate = partial(conjugate, error=0.2)
@@ -208,6 +208,10 @@ def test_to_arviz():
     assert data.posterior["rate"].shape == data.sample_stats["lp"].shape == (2, 12)
     assert {"acceptance_rate", "second_acceptance_rate", "diverging", "exact_solve"} <= set(data.sample_stats)
     assert len(arviz().summary(data)) == 3
+
+
+def test_a_stuck_chain_has_one_effective_draw():
+    assert list(effective_sizes(np.ones((1, 100, 2)))) == [1, 1]
 
 
 def test_batched_chains_of_a_general_model():

@@ -100,10 +100,12 @@ class PinnLearner(Learner):
 
     def localise(self, centre: Array, root: Array, iteration: int) -> Local:
         network, progress = self.surrogate, iteration / (_SEARCH_ROUNDS - 1)
-        asked, root = root, self._local_root(root, iteration, progress)
-        # A step must stay near the region trained on, however wide the search believes the posterior to be.
-        reach = _REACH * float(np.linalg.norm(root) / np.linalg.norm(asked))
-        network.recentre(centre, root)
+        # The search's own spread shrinks as the fit improves. An untrained network would make it far too wide,
+        # and one long step would leave the region trained on for good.
+        self._widest = float(np.linalg.norm(root)) if iteration == 0 else self._widest
+        shrink = min(1.0, self._widest / float(np.linalg.norm(root)))
+        root = self._papers_root(root, progress) if self.recipe.paper else shrink * root
+        self._recentre(centre, root)
         stage = f"Search {iteration + 1} of {_SEARCH_ROUNDS}"
         share = _SEARCH_SHARE * (3 if iteration == 0 else 1) / (_SEARCH_ROUNDS + 2)  # the first starts from nothing
         _train(network, Normal(centre, root), self.recipe, self.trainer, stage, share, (3e-3, 3e-4))
@@ -111,20 +113,24 @@ class PinnLearner(Learner):
         value = to_array(network(point))
         with network.centre.device:
             slope = to_array(torch.func.jacfwd(network)(point)).T
-        return Local(LinearMap(centre, value, slope), lambda rows: predict(network, rows), reach=reach, settled=False)
+        return Local(
+            LinearMap(centre, value, slope), lambda rows: predict(network, rows), reach=_REACH * shrink, settled=False
+        )
 
-    def _local_root(self, root: Array, iteration: int, progress: float) -> Array:
-        if self.recipe.paper:
-            variance = 20 * (0.5 / 20) ** progress * (self.prior_sd / 100) ** 2
-            degree = np.add(*self.surrogate.setup.basis.orders)
-            return np.diag(np.r_[np.sqrt(variance) / 2.0**degree, np.linalg.norm(root[len(degree) :], axis=1)])
-        # The search's own covariance, which shrinks as the fit improves; never wider than where it began.
-        self._widest = float(np.linalg.norm(root)) if iteration == 0 else self._widest
-        return root * min(1.0, self._widest / float(np.linalg.norm(root)))
+    def _recentre(self, centre: Array, root: Array) -> None:
+        if self.recipe.paper:  # the coefficients go in unwhitened: its local measures hardly vary the high orders
+            size = self.surrogate.setup.basis.size
+            root = np.diag(np.r_[np.full(size, 0.1 * self.prior_sd), np.linalg.norm(root[size:], axis=1)])
+        self.surrogate.recentre(centre, root)
+
+    def _papers_root(self, root: Array, progress: float) -> Array:
+        variance = 20 * (0.5 / 20) ** progress * (self.prior_sd / 100) ** 2
+        degree = np.add(*self.surrogate.setup.basis.orders)
+        return np.diag(np.r_[np.sqrt(variance) / 2.0**degree, np.linalg.norm(root[len(degree) :], axis=1)])
 
     def fit(self, problem: InverseProblem, laplace: Laplace) -> None:
         measure = Normal(laplace.tangent.arrays()[0], laplace.parameter_root)
-        self.surrogate.recentre(measure.centre, measure.root)
+        self._recentre(measure.centre, measure.root)
         _train(self.surrogate, measure, self.recipe, self.trainer, "Training on Laplace", _LAPLACE_SHARE, (2e-3, 2e-5))
 
     def weigh(self, positions: Array) -> Array:

@@ -61,7 +61,9 @@ def to_arviz(mcmc: MCMC) -> Any:
 
 def effective_sizes(draws: Array, method: str = "bulk") -> Array:
     """ArviZ's effective sample size of each coordinate of ``(chain, draw, coordinate)``."""
-    return arviz().ess(draws_dataset({"x": draws}), method=method)["x"].to_numpy()
+    sizes = arviz().ess(draws_dataset({"x": draws}), method=method)["x"].to_numpy()
+    # ArviZ counts every draw of a constant as effective, but a chain that never moved has made one.
+    return np.where(np.ptp(draws, axis=1).any(0), sizes, float(len(draws)))
 
 
 def r_hats(draws: Array) -> Array:

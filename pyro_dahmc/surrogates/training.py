@@ -77,6 +77,6 @@ class Trainer:
         return SOAP(network.parameters(), betas=(0.95, 0.99), weight_decay=0.0, precondition_frequency=20)
 
     def _rate(self, share: float, step: int, rates: tuple[float, float]) -> float:
-        if self.optimiser == "adam":
-            return rates[0] * (rates[1] / rates[0]) ** share
-        return min(1.0, (step + 1) / 20) * (rates[0] + (rates[1] - rates[0]) * share)
+        first, last = rates
+        falling = first * (last / first) ** share if self.optimiser == "adam" else first + (last - first) * share
+        return min(1.0, (step + 1) / 20) * falling  # a fresh optimiser's first steps would undo earlier training

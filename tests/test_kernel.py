@@ -121,7 +121,9 @@ def test_a_trajectory_retraces_itself(seed, step, count):
     np.testing.assert_array_equal(start.position, untouched)
 
 
-def test_progress_and_diagnostics(capsys):
+def test_progress_and_diagnostics(capsys, monkeypatch):
+    for name in "CI", "PYTEST_XDIST_WORKER":  # either makes Pyro hide its bar
+        monkeypatch.delenv(name, raising=False)
     mcmc = MCMC(kernel(step_size=50.0, adapt_step_size=False, num_steps=3), 10, 0)
     mcmc.run(OBSERVED)
     bar = capsys.readouterr().err

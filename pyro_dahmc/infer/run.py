@@ -80,11 +80,12 @@ class Run:
         columns = staged, new["first_accepted"], staged & solved, staged & new["second_accepted"], new["diverging"]
         self._totals += np.array([*columns, solved]).sum(1)
         tried, first, passed, second, diverged, solves = self._totals.tolist()
-        figures = {"step size": f"{self.chains.tuning.step_size:.2e}", "acc. first": f"{first / max(tried, 1):.3f}"}
+        figures = {"acc. first": f"{first / max(tried, 1):.3f}"}
         if self.chains.target.exact is not None:
             figures["acc. second"] = f"{second / max(passed, 1):.3f}"
             figures["exact solves"] = str(int(solves + self.chains.extra_solves.sum()))
-        return figures | {"divergences": str(int(diverged))}
+        # Pyro cuts its bar at 120 columns, so what matters least comes last.
+        return figures | {"divergences": str(int(diverged)), "step size": f"{self.chains.tuning.step_size:.2e}"}
 
     def save(self) -> None:
         """Write the new draws, then the state that counts them: a kill in between loses nothing older."""

@@ -20,7 +20,7 @@ from pyro_dahmc.surrogates.network import ResidualNetwork, input_encoder, output
 from pyro_dahmc.surrogates.solves import Recorder
 from pyro_dahmc.surrogates.training import Trainer
 
-_GOOD_ENOUGH = 0.01  # the estimated share of second-stage rejections at which training stops
+_GOOD_ENOUGH = 0.015  # the estimated share of second-stage rejections at which training stops
 _WORTH_A_ROUND = 0.003  # the least fall in that share that justifies another round
 _FIRST_ROUND = 400
 _BATCH = 128

@@ -1,5 +1,7 @@
 """The command ``pyro-dahmc``."""
 
+import atexit
+import gc
 import os
 import re
 import sys
@@ -77,5 +79,8 @@ def _plain_errors() -> Iterator[None]:
 def main() -> None:
     """Run the command. Bad input ends in one message and exit status 2."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, where it would print a traceback
+    # Searching the libraries' million objects for cycles, during imports and again at exit, would cost seconds.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     with _plain_errors():
         hydra.main(config_path="pkg://pyro_dahmc.conf", config_name="config", version_base="1.3")(run_job)()

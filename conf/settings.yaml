@@ -84,7 +84,7 @@ sampler: # sampler=NAME sets the name and its target
 
 mcmc:
   num_chains: 8
-  num_samples: 1000 # for each chain
+  num_samples: 600 # for each chain
   warmup_steps: 300
 
 solver: # null is 401, or finer where the data need it

@@ -19,7 +19,7 @@ PADDING = 4 * LANES
 
 
 class Scheme(NamedTuple):
-    """What all solves on one grid share. Arrays over x are padded to a multiple of ``PADDING``."""
+    """What all solves on one grid share. Arrays over x are padded, by two or more, to a multiple of ``PADDING``."""
 
     nodes: int
     weight: float  # 4 c0 dx^2 / (c1 dt)
@@ -81,14 +81,25 @@ def _fill_diagonal(scheme: Scheme, level: int, series: Any, amplitudes: Any, dia
 
 
 @_inlined
-def _diagonal_at(base: Any, space_basis: Any, node: int, amplitudes: Any, diagonal: Any) -> Any:
+def _fill_stretch(base: Any, space_basis: Any, first: int, count: int, amplitudes: Any, diagonal: Any) -> int:
+    """Eight solves sum over space a stretch at a time, which stays in cache. Returns the node of ``diagonal[0]``."""
     if amplitudes.ndim == 1:
-        return load(diagonal, node)
-    # Eight solves at once wait on the divider, so this sum costs nothing here.
-    entry = constant(amplitudes, load(base, node))
-    for order in range(len(amplitudes)):
-        entry = multiply_add(load(space_basis, order * len(base) + node), load(amplitudes, order), entry)
-    return entry
+        return 0
+    for index in range(0, count, 4):
+        node = first + index
+        a, b = constant(diagonal, load(base, node)), constant(diagonal, load(base, node + 1))
+        c, d = constant(diagonal, load(base, node + 2)), constant(diagonal, load(base, node + 3))
+        for order in range(len(amplitudes)):
+            row, amplitude = order * len(base) + node, load(amplitudes, order)
+            a = multiply_add(load(space_basis, row), amplitude, a)
+            b = multiply_add(load(space_basis, row + 1), amplitude, b)
+            c = multiply_add(load(space_basis, row + 2), amplitude, c)
+            d = multiply_add(load(space_basis, row + 3), amplitude, d)
+        store(diagonal, index, a)
+        store(diagonal, index + 1, b)
+        store(diagonal, index + 2, c)
+        store(diagonal, index + 3, d)
+    return first
 
 
 @_inlined
@@ -108,10 +119,12 @@ def _sweep(
     while remaining > 0:
         # The determinants grow geometrically, so they are rescaled before they can overflow.
         previous, determinant = ratio, constant(out, 1.0)
-        for _ in range(min(remaining, 24)):
+        count = min(remaining, 24)
+        first = _fill_stretch(base, space_basis, node if upwards else node - count + 1, count, amplitudes, diagonal)
+        for _ in range(count):
             value = multiply_add(load(inverse_pivot, node), value, load(reduced, node))
             next_source = multiply_subtract(weight, value, load(source, node))
-            entry = _diagonal_at(base, space_basis, node, amplitudes, diagonal)
+            entry = load(diagonal, node - first)
             previous, determinant = determinant, multiply_subtract(entry, determinant, previous)
             ratio = divide(previous, determinant)
             next_value = multiply_add(ratio, next_value, multiply(ratio, next_source))
@@ -140,7 +153,8 @@ def march(
     series = _sum_over_time(scheme, alpha)
     _fill_diagonal(scheme, 0, series, amplitudes, diagonal)
     for node in range(1, nodes - 1):
-        entry = _diagonal_at(scheme.diagonal, scheme.space_basis.ravel(), node, amplitudes, diagonal)
+        first = _fill_stretch(scheme.diagonal, scheme.space_basis.ravel(), node, 1, amplitudes, diagonal)
+        entry = load(diagonal, node - first)
         below = load(left, 0) if node == 1 else load(initial, node - 1)
         above = load(right, 0) if node == nodes - 2 else load(initial, node + 1)
         store(source, node, multiply_subtract(entry, load(initial, node), multiply_add(1.0, below, above)))

@@ -19,7 +19,9 @@ from support import (
 
 from pyro_dahmc import BatchedMCMC, DelayedAcceptanceHMC, SurrogateWarning
 from pyro_dahmc.infer import chains, exact_stage, nuts, proposals
+from pyro_dahmc.infer.error_model import fit_bias
 from pyro_dahmc.infer.kernels import KERNELS
+from pyro_dahmc.infer.metric import Metric
 
 LIMIT = 4.0
 EXACT, WRONG = LogGamma([3, 8], [1, 4]), LogGamma([2, 6], [0.9, 2.4])
@@ -110,6 +112,14 @@ def test_error_model_raises_acceptance_and_keeps_the_target(broken, monkeypatch)
     assert plain["second-stage acceptance rate"]["chain 0"] < 0.4
     assert corrected.diagnostics()["second-stage acceptance rate"]["chain 0"] > 0.8
     assert (exact.standard_errors_off(corrected) > LIMIT) == broken
+
+
+def test_error_model_is_not_led_by_proposals_far_outside_the_posterior():
+    x = np.random.default_rng(0).normal(0, 3, 400)
+    exact, surrogate = x**2 / 2 + np.maximum(x - 3, 0) ** 4, x**2 / 18
+    bias = fit_bias(x[:, None], exact, surrogate, Metric(np.eye(1)))
+    bulk = np.linspace(-2, 2, 9)
+    assert np.ptp(bias.evaluate(bulk[:, None])[0] - (bulk**2 / 2 - bulk**2 / 18)) < 0.01
 
 
 class Walled(LogGamma):

@@ -201,8 +201,8 @@ class Chains:
             self._rebuild_surrogate(self.point.position)
         if self.warmup_solves and self.time in timetable.bias_fits:
             solves = np.concatenate(self.warmup_solves)
-            discrepancy = solves[:, -1] - self.target.build_surrogate().energy(solves[:, :-1].copy())
-            self.bias = fit_bias(solves[:, :-1], discrepancy, self.tuning.metric)
+            positions, exact = solves[:, :-1].copy(), solves[:, -1]
+            self.bias = fit_bias(positions, exact, self.target.build_surrogate().energy(positions), self.tuning.metric)
             self._rebuild_surrogate(self.point.position)
         if self.time in timetable.windows:
             draws = np.stack(self.warmup_draws[timetable.windows[self.time] :])

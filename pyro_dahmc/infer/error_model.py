@@ -11,6 +11,7 @@ from pyro_dahmc.infer.potential import Potential
 # The correction is constant past this many sd, so that it cannot make the surrogate improper.
 _REACH = 6.0
 _SOLVES_PER_TERM = 3
+_BULK = 5.0  # sds of the energy
 
 
 class Bias(NamedTuple):
@@ -43,10 +44,15 @@ class CorrectedPotential(Potential):
         return energy + bias, gradient + bias_gradient
 
 
-def fit_bias(positions: Array, discrepancy: Array, metric: Metric) -> Bias | None:
+def fit_bias(positions: Array, exact: Array, surrogate: Array, metric: Metric) -> Bias | None:
     """Fit the richest quadratic that the solves support; ``None`` if none predicts held-out solves."""
-    usable = np.isfinite(discrepancy)
-    positions, discrepancy = positions[usable], discrepancy[usable]
+    usable = np.isfinite(exact) & np.isfinite(surrogate)
+    if usable.any():
+        # Proposals far outside the posterior have the largest discrepancies, and would dictate the fit.
+        # A normal posterior's energy has the sd sqrt(size / 2).
+        in_bulk = exact[usable].min() + _BULK * np.sqrt(positions.shape[1] / 2)
+        usable &= exact <= max(in_bulk, np.median(exact[usable]))
+    positions, discrepancy = positions[usable], exact[usable] - surrogate[usable]
     count, size = positions.shape
     if count < _SOLVES_PER_TERM * (size + 1):
         return None

@@ -12,6 +12,8 @@ defaults:
 output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
 
 hydra:
+  job_logging:
+    disable_existing_loggers: false # Pyro draws its progress bar through one
   run:
     dir: ${output_dir}
   sweep:

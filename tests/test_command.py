@@ -139,7 +139,7 @@ def test_ctrl_c_keeps_what_was_drawn(cli, tmp_path, monkeypatch):
 
     def interrupted(run):
         if run.delivered == 70:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt  # not the signal itself, which a shell's background job ignores
         return advance(run)
 
     with monkeypatch.context() as patch:

@@ -133,7 +133,7 @@ def _sweep(
             store(inverse_pivot, node, ratio)
             store(reduced, node, next_value)
             node += direction
-        remaining -= 24
+        remaining -= count
 
 
 @_compiled

@@ -27,7 +27,7 @@ def build_scheme(setup: FinSetup, nt: int, nx: int) -> Scheme:
     factor = (x[1] - x[0]) ** 2 / problem.c1
     weight = 4 * problem.c0 * factor / t[1]
     scale = (x / problem.outer) ** (problem.c2 / (2 * problem.c1)) if problem.c2 else np.ones(nx)
-    padded = -(-(nx + 2) // PADDING) * PADDING
+    padded = -(-(nx + 2) // PADDING) * PADDING  # a batch sums four nodes at a time, up to two past the end
     diagonal, space_basis = zeros(x, padded), zeros(x, (setup.basis.degree + 1) * padded).reshape(-1, padded)
     # The discrete curvature of the scale, not its exact one, keeps a uniform temperature exactly steady.
     diagonal[1 : nx - 1] = weight / 2 + (scale[:-2] + scale[2:]) / scale[1:-1]

@@ -103,10 +103,11 @@ def densities(case: Case, groups: dict[str, Runs]) -> Figure:
     for axis, (title, runs) in zip(axes, groups.items(), strict=True):
         values = {label: _cubic_term(case, run) for label, run in runs.items()}
         edges = np.histogram_bin_edges(np.concatenate(list(values.values())), 25)
+        peaks = []
         for (label, draws), colour in zip(values.items(), (BLUE, ORANGE, GREEN, "black"), strict=False):
-            axis.hist(draws, list(edges), density=True, histtype="step", color=colour, label=label)
+            heights, _, _ = axis.hist(draws, list(edges), density=True, histtype="step", color=colour, label=label)
+            peaks.append(np.max(heights))
         # A stuck chain's spike may leave the frame, so that it does not flatten the others.
-        peaks = [np.histogram(draws, edges, density=True)[0].max() for draws in values.values()]
         axis.set(title=title, xlabel=_CUBIC, ylabel="density", ylim=(0, min(1.05 * max(peaks), 2.5 * min(peaks))))
         axis.legend(fontsize="small")
     return figure

@@ -84,6 +84,6 @@ def _plot(table: pd.DataFrame, labels: list[str]) -> Figure:
     left.set(xlabel="mean Bi, with 2 sd", ylim=(len(table) - 0.5, -0.5))
     right.set(xlabel="seconds per effective sample", xscale="log")
     right.xaxis.set_minor_formatter("")
-    if table.seconds_per_ess.max() > 0:  # whole decades, so that at least two ticks have labels
+    if table.seconds_per_ess.max() > 0:  # span two powers of ten, the only ticks with labels
         right.set_xlim(10 ** np.floor(np.log10(table.seconds_per_ess.min())), 10 * table.seconds_per_ess.max())
     return figure

@@ -114,3 +114,15 @@ def assert_agrees(result, name):
     biot = result.biot(reference.t, reference.x)
     assert np.max(np.abs(biot.mean(0) - reference["mean"]) / reference.sd) < 0.15
     assert np.max(np.abs(biot.std(0) / reference.sd - 1)) < 0.10
+
+
+def _decay_moments():
+    """The posterior of ``stored_runs.model``, by quadrature."""
+    grid = np.stack(np.meshgrid(np.linspace(1.2, 2.9, 300), np.linspace(0.2, 1.0, 300)), -1).reshape(-1, 2)
+    misfit = grid[:, :1] * np.exp(-grid[:, 1:] * np.arange(5)) - [2.05, 1.17, 0.79, 0.41, 0.30]
+    weight = np.exp(-50 * (misfit**2).sum(1) - (np.log(grid) ** 2).sum(1) / 2) / grid.prod(1)
+    mean = np.average(grid, 0, weight)
+    return mean, np.average((grid - mean) ** 2, 0, weight)
+
+
+DECAY_MOMENTS = _decay_moments()

@@ -4,9 +4,11 @@ import json
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
-from support import DATA
+from stored_runs import BODY_RUN, PROGRAMS, READINGS, Decay
+from support import DATA, DECAY_MOMENTS, command, standard_errors_off
 
 from pyro_dahmc import InputError, infer_biot, load_result, load_surrogate, write_report
 from pyro_dahmc.biot.settings import SURROGATES
@@ -51,3 +53,36 @@ def test_newer_versions_ask_for_an_upgrade(tmp_path, monkeypatch):
     for read in (lambda: load_result(tmp_path)), (lambda: load_surrogate(tmp_path / "later", None)):
         with pytest.raises(InputError, match="version 99: upgrade"):
             read()
+
+
+RUNS = json.loads((V1 / "expected_runs.json").read_text())
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_kernels_checkpoint(name, tmp_path):
+    """The draws come back unchanged, saved solves are not paid for again, and the chain goes on validly."""
+    solver, saved = Decay(), RUNS[name]
+    mcmc = PROGRAMS[name][0](solver, shutil.copytree(V1 / name, tmp_path / name), 500)
+    mcmc.run(READINGS)
+    draws = mcmc.get_samples(group_by_chain=True)["rates"].numpy()
+    if saved["draws"]:
+        np.testing.assert_allclose(draws[:, : len(saved["draws"][0])], saved["draws"], rtol=1e-12)
+    distances = np.abs(np.array(solver.asked)[:, None] - saved["asked"]).max(2).min(1)
+    assert (distances < 1e-12).sum() <= 4  # the checks that the solver and the model are the same
+    assert standard_errors_off(draws, *DECAY_MOMENTS) < 4 < standard_errors_off(1.02 * draws, *DECAY_MOMENTS)
+
+
+def test_a_run_with_a_body(tmp_path):
+    shutil.copytree(V1 / "body_run" / "checkpoint", tmp_path / "checkpoint")
+    result = infer_biot(DATA / "rod.csv", output_dir=tmp_path, resume=True, **BODY_RUN)
+    for name, saved in RUNS["body_run"].items():
+        np.testing.assert_allclose(result.groups["posterior"][name][:, :12], saved, rtol=1e-6)
+
+
+def test_a_sweep(tmp_path):
+    done = command("study=gather", f"study.sweep={V1 / 'sweep'}", f"output_dir={tmp_path}")
+    table = pd.read_csv(tmp_path / "sweep.csv")
+    assert list(table.status) == ["done", "failed"] and "prior.sd is -1.0" in done.stdout
+    assert table.biot_mean[0] == pytest.approx(
+        json.loads((V1 / "sweep/0/summary.json").read_text())["biot_mean"]["mean"]
+    )

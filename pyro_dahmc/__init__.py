@@ -9,18 +9,15 @@ from typing import TYPE_CHECKING, Any
 from pyro_dahmc.errors import InputError, SolverFailure, SolverUnavailable, SurrogateWarning
 
 if TYPE_CHECKING:
-    from pyro_dahmc.analysis import infer_biot
-    from pyro_dahmc.biot.model import BiotModel
-    from pyro_dahmc.biot.prior import BiotPrior
-    from pyro_dahmc.biot.problem import FinProblem
-    from pyro_dahmc.biot.result import BiotResult
-    from pyro_dahmc.biot.solver import FinSolver
-    from pyro_dahmc.biot.surrogate_files import load_surrogate, save_surrogate
-    from pyro_dahmc.infer.batched import BatchedMCMC
-    from pyro_dahmc.infer.checkpoint import Checkpoint
-    from pyro_dahmc.infer.export import to_arviz
-    from pyro_dahmc.infer.forward import BlackBox
-    from pyro_dahmc.infer.kernels import (
+    from pyro_dahmc.analysis.result import BiotResult
+    from pyro_dahmc.analysis.result_files import load_result
+    from pyro_dahmc.analysis.surrogate_files import load_surrogate, save_surrogate
+    from pyro_dahmc.fin.biot_model import BiotModel
+    from pyro_dahmc.fin.prior import BiotPrior
+    from pyro_dahmc.fin.problem import FinProblem
+    from pyro_dahmc.fin.solver import FinSolver
+    from pyro_dahmc.kernels.batched import BatchedMCMC
+    from pyro_dahmc.kernels.catalogue import (
         MALA,
         DelayedAcceptanceHMC,
         DelayedAcceptanceMALA,
@@ -29,35 +26,38 @@ if TYPE_CHECKING:
         JitteredHMC,
         RandomWalk,
     )
-    from pyro_dahmc.infer.umbridge import UMBridge
-    from pyro_dahmc.io.results import load_result
+    from pyro_dahmc.kernels.export import to_arviz
+    from pyro_dahmc.main_job import infer_biot
     from pyro_dahmc.report.page import write_report
+    from pyro_dahmc.solvers.black_box import BlackBox
+    from pyro_dahmc.solvers.umbridge import UMBridge
+    from pyro_dahmc.support.checkpoint import Checkpoint
     from pyro_dahmc.surrogates.builder import adaptive_kernel
 
 # Imported on first use: someone who wants a kernel should not wait for numba, pandas and matplotlib.
 _HOMES = {
-    "MALA": "infer.kernels",
-    "BatchedMCMC": "infer.batched",
-    "BiotModel": "biot.model",
-    "BiotPrior": "biot.prior",
-    "BiotResult": "biot.result",
-    "BlackBox": "infer.forward",
-    "Checkpoint": "infer.checkpoint",
-    "DelayedAcceptanceHMC": "infer.kernels",
-    "DelayedAcceptanceMALA": "infer.kernels",
-    "DelayedAcceptanceNUTS": "infer.kernels",
-    "DelayedAcceptanceRandomWalk": "infer.kernels",
-    "FinProblem": "biot.problem",
-    "FinSolver": "biot.solver",
-    "JitteredHMC": "infer.kernels",
-    "RandomWalk": "infer.kernels",
-    "UMBridge": "infer.umbridge",
+    "MALA": "kernels.catalogue",
+    "BatchedMCMC": "kernels.batched",
+    "BiotModel": "fin.biot_model",
+    "BiotPrior": "fin.prior",
+    "BiotResult": "analysis.result",
+    "BlackBox": "solvers.black_box",
+    "Checkpoint": "support.checkpoint",
+    "DelayedAcceptanceHMC": "kernels.catalogue",
+    "DelayedAcceptanceMALA": "kernels.catalogue",
+    "DelayedAcceptanceNUTS": "kernels.catalogue",
+    "DelayedAcceptanceRandomWalk": "kernels.catalogue",
+    "FinProblem": "fin.problem",
+    "FinSolver": "fin.solver",
+    "JitteredHMC": "kernels.catalogue",
+    "RandomWalk": "kernels.catalogue",
+    "UMBridge": "solvers.umbridge",
     "adaptive_kernel": "surrogates.builder",
-    "infer_biot": "analysis",
-    "load_result": "io.results",
-    "load_surrogate": "biot.surrogate_files",
-    "save_surrogate": "biot.surrogate_files",
-    "to_arviz": "infer.export",
+    "infer_biot": "main_job",
+    "load_result": "analysis.result_files",
+    "load_surrogate": "analysis.surrogate_files",
+    "save_surrogate": "analysis.surrogate_files",
+    "to_arviz": "kernels.export",
     "write_report": "report.page",
 }
 

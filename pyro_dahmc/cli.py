@@ -19,10 +19,11 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from pyro_dahmc.errors import InputError
+from pyro_dahmc.studies import STUDIES
 
 
 def run_job(config: DictConfig) -> None:
-    from pyro_dahmc.io.configuration import flatten
+    from pyro_dahmc.analysis.configuration import flatten
     from pyro_dahmc.studies.job import Job
 
     hydra_config = HydraConfig.get()
@@ -32,13 +33,14 @@ def run_job(config: DictConfig) -> None:
     in_sweep = hydra_config.mode == RunMode.MULTIRUN
     job = Job(flatten(tree), list(hydra_config.overrides.task), options, folder, folder.parent if in_sweep else folder)
     # In a sweep the launcher collects a job's error, so that the other jobs still run.
+    study = import_module(f"pyro_dahmc.studies.{STUDIES[hydra_config.runtime.choices['study']]}")
     with nullcontext() if in_sweep else _plain_errors(), job.recorded():
-        import_module(f"pyro_dahmc.studies.{hydra_config.runtime.choices['study']}").run(job)
+        study.run(job)
 
 
 def _explain(error: Exception) -> str:
     """Hydra's complaints, without its advice to append keys that nothing would read."""
-    from pyro_dahmc.io.configuration import preset, unknown_setting
+    from pyro_dahmc.analysis.configuration import preset, unknown_setting
 
     text = str(error)
     if isinstance(error, OverrideParseException):

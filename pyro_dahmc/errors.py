@@ -1,5 +1,8 @@
 """Every exception and warning that the package raises on purpose."""
 
+import math
+from typing import Any
+
 
 class InputError(ValueError):
     """An argument, setting or file cannot be used. The message names the cause and the fix."""
@@ -27,3 +30,14 @@ def require(condition: object, message: str) -> None:
     """Raise :class:`InputError` with ``message`` unless ``condition`` holds."""
     if not condition:
         raise InputError(message)
+
+
+def require_positive(section: str, owner: Any, *names: str) -> None:
+    for name in names:
+        value = getattr(owner, name)
+        require(value is None or 0 < value < math.inf, f"{section}{name} is {value}, but must be positive and finite.")
+
+
+def require_choice(name: str, value: Any, choices: Any) -> None:
+    listed = ", ".join(choice for choice in choices if choice)
+    require(value in choices, f"{name} is '{value}', but must be one of: {listed}.")

@@ -2,7 +2,7 @@ import pyro
 import pytest
 from hypothesis import settings
 
-from pyro_dahmc.infer.threads import own_threads
+from pyro_dahmc.support.threads import own_threads
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -8,12 +8,12 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
-from support import DATA, ROOT, SHARED, TINY, needs_shared
+from helpers import DATA, ROOT, SHARED, TINY, needs_shared
 
 import pyro_dahmc
-from pyro_dahmc import analysis
-from pyro_dahmc.infer.export import chain_records, effective_sizes
-from pyro_dahmc.io.configuration import make_settings, preset
+from pyro_dahmc import main_job
+from pyro_dahmc.analysis.configuration import make_settings, preset
+from pyro_dahmc.kernels.export import chain_records, effective_sizes
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -32,7 +32,7 @@ def test_notebook(path, monkeypatch):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
 def test_python_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(analysis, "make_settings", lambda options: make_settings(options | TINY))
+    monkeypatch.setattr(main_job, "make_settings", lambda options, earlier: make_settings(options | TINY, earlier))
     shutil.copy(DATA / "rod.csv", "log.csv")
     (tmp_path / "rig.yaml").write_text(blocks(ROOT / "docs" / "heat-transfer.md", "yaml")[0])
     namespace = {}

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import DATA, DECAY_MOMENTS, command, standard_errors_off
 from stored_runs import BODY_RUN, PROGRAMS, READINGS, Decay
-from support import DATA, DECAY_MOMENTS, command, standard_errors_off
 
 from pyro_dahmc import InputError, infer_biot, load_result, load_surrogate, write_report
-from pyro_dahmc.biot.settings import SURROGATES
-from pyro_dahmc.infer import archive
-from pyro_dahmc.infer.forward import predict
-from pyro_dahmc.io.configuration import make_settings
+from pyro_dahmc.analysis.configuration import make_settings
+from pyro_dahmc.analysis.settings import SURROGATES
+from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.studies import stages
+from pyro_dahmc.support import archive
 
 V1 = DATA / "formats" / "1"
 EXPECTED = json.loads((V1 / "expected.json").read_text())

@@ -8,11 +8,11 @@ import pyro
 import pytest
 import torch
 import xarray as xr
+from helpers import DATA, OBSERVED, conjugate, run
 from stored_runs import BODY_RUN, READINGS, Decay, model
-from support import DATA, OBSERVED, conjugate, run
 
 import pyro_dahmc
-from pyro_dahmc.io.configuration import flatten, preset
+from pyro_dahmc.analysis.configuration import flatten, preset
 
 SURFACE = json.loads((DATA / "formats" / "1" / "surface.json").read_text())
 EVERY_KERNEL = {

@@ -1,4 +1,4 @@
-"""The figures of one result, and of a table as it was read."""
+"""The figures of one result."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from pyro_dahmc.biot.result import BiotResult
-from pyro_dahmc.io.table import Table
-from pyro_dahmc.report.style import BLUE, GREY, ORANGE, band, heat_map, panels, plain
+from pyro_dahmc.analysis.result import BiotResult
+from pyro_dahmc.report.style import BLUE, GREY, MOST_SENSORS, ORANGE, band, heat_map, panels
 
-_MOST_SENSORS = 18
 _LABELS = {"biot": "Bi (dimensionless)", "h": "h (W/(m² K))", "heat_flux": "heat flux (W/m²)"}
 
 
@@ -71,7 +69,7 @@ def fit(result: BiotResult) -> Figure:
         axis.plot(observed.t[own], observed.y[own], ".", color=colour, markersize=3 if own.sum() > 100 else 5)
         axis.plot(observed.t[own], fitted[own], color=colour, linewidth=1, label=f"{position:.4g}")
     axis.set(xlabel="t (s)", ylabel=f"temperature above ambient ({units.degrees})")
-    if len(positions) <= 2 * _MOST_SENSORS:
+    if len(positions) <= 2 * MOST_SENSORS:
         figure.legend(
             loc="outside right upper",
             title=units.x.replace(" (u", "\n(u"),
@@ -86,7 +84,7 @@ def residuals(result: BiotResult) -> Figure:
     misfit = observed.y.values - result.groups["constant_data"]["fitted"].values
     positions = np.unique(observed.x)
     worst = np.argsort([-np.mean(misfit[observed.x.values == position] ** 2) for position in positions])
-    positions = positions[np.sort(worst[:_MOST_SENSORS])]
+    positions = positions[np.sort(worst[:MOST_SENSORS])]
     figure, axes = panels(len(positions), columns=4, height=1.7 + (len(positions) <= 4), sharex=True, sharey=True)
     for axis, position in zip(axes, positions, strict=True):
         own = observed.x.values == position
@@ -130,26 +128,4 @@ def chains(result: BiotResult) -> Figure:
         axis.plot(context[name], ".", color=BLUE)
         axis.axhline(limit, color=ORANGE, linestyle="--", linewidth=1)
         axis.set(xlabel="coefficient", ylabel=label)
-    return figure
-
-
-def readings(table: Table) -> Figure:
-    figure, (axis,) = panels(1, height=4.5)
-    figure.set_figwidth(11)
-    # Each block's extremes, so that a long log is quick to draw and its spikes still show.
-    starts = np.arange(0, len(table.times), max(len(table.times) // 2000, 1))
-    extremes = np.stack([np.fmin.reduceat(table.values, starts), np.fmax.reduceat(table.values, starts)], axis=1)
-    colours = colormaps["turbo"](np.linspace(0.05, 0.95, len(table.names)))
-    for sensor, name in enumerate(table.names):
-        label = plain(name) if table.positions is None else f"x = {table.positions[sensor]:.4g}"
-        axis.plot(
-            table.times[starts].repeat(2),
-            extremes[..., sensor].ravel(),
-            linewidth=0.9,
-            color=colours[sensor],
-            label=label,
-        )
-    axis.set(xlabel="t (s)", ylabel="reading (units of the file)")
-    if len(table.names) <= 2 * _MOST_SENSORS:
-        figure.legend(loc="outside right upper", fontsize="small", ncols=1 + (len(table.names) > 20))
     return figure

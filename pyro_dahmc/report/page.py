@@ -7,12 +7,12 @@ from typing import Any
 
 import jinja2
 
-from pyro_dahmc.biot.result import BiotResult
-from pyro_dahmc.biot.summarise import describe
-from pyro_dahmc.io.configuration import flatten
-from pyro_dahmc.io.results import write_text
+from pyro_dahmc.analysis.configuration import flatten
+from pyro_dahmc.analysis.result import BiotResult
+from pyro_dahmc.analysis.summarise import describe
 from pyro_dahmc.report import figures
-from pyro_dahmc.report.style import save
+from pyro_dahmc.report.style import number, save
+from pyro_dahmc.support.files import write_text
 
 
 def write_report(result: BiotResult, folder: str | Path) -> Path:
@@ -46,12 +46,6 @@ def write_report(result: BiotResult, folder: str | Path) -> Path:
     )
     write_text(folder / "report.html", page)
     return folder / "report.html"
-
-
-def number(value: float | None, digits: int = 3) -> str:
-    if value is None:
-        return "n/a"
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".")
 
 
 def _calibration(result: BiotResult) -> list[tuple[Any, ...]]:

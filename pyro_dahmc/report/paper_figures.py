@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.ndimage import uniform_filter1d
 
-from pyro_dahmc.biot.case import Case
-from pyro_dahmc.biot.solver import FinSolver
-from pyro_dahmc.biot.summarise import describe
-from pyro_dahmc.infer.arrays import Array
+from pyro_dahmc.analysis.case import Case
+from pyro_dahmc.analysis.summarise import describe
+from pyro_dahmc.fin.solver import FinSolver
 from pyro_dahmc.report.style import BLUE, GREEN, ORANGE, band, heat_map, panels
+from pyro_dahmc.support.arrays import Array
 
 Runs = dict[str, dict[str, Any]]
 _CUBIC = "coefficient of T3(x)"

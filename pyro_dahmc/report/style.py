@@ -8,10 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pyro_dahmc.infer.archive import replacing
-from pyro_dahmc.infer.arrays import Array
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.files import replacing
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#666666"
+MOST_SENSORS = 18
 
 
 def panels(count: int, columns: int = 3, height: float = 2.6, **shared: Any) -> tuple[Figure, list[Axes]]:
@@ -52,3 +53,9 @@ def save(figure: Figure, path: Path) -> Path:
     with replacing(path) as scratch:
         figure.savefig(scratch, format="png", dpi=100)
     return path
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    if value is None:
+        return "n/a"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".")

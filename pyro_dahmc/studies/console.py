@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from pyro_dahmc.io.results import write_csv, write_text
-from pyro_dahmc.report.page import number
+from pyro_dahmc.report.style import number
+from pyro_dahmc.support.files import write_text
+from pyro_dahmc.tables.writing import write_csv
 
 
 def say(prefix: str, sentences: list[str]) -> None:

@@ -1,7 +1,7 @@
 """The main job: infer Bi, and write the report."""
 
-from pyro_dahmc.analysis import analyse
-from pyro_dahmc.report.page import number
+from pyro_dahmc.main_job import analyse
+from pyro_dahmc.report.style import number
 from pyro_dahmc.studies.console import say
 from pyro_dahmc.studies.job import Job
 

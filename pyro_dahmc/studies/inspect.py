@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from pyro_dahmc.analysis import load_table, refuse_overwrite
-from pyro_dahmc.biot.spikes import find_spikes
-from pyro_dahmc.io.results import write_table
-from pyro_dahmc.report.figures import readings
+from pyro_dahmc.analysis.loading import load_table
+from pyro_dahmc.analysis.run_folder import refuse_overwrite
+from pyro_dahmc.fin.spikes import find_spikes
 from pyro_dahmc.report.style import save
+from pyro_dahmc.report.table_figure import readings
 from pyro_dahmc.studies.console import say
 from pyro_dahmc.studies.job import Job
+from pyro_dahmc.tables.writing import write_table
 
 
 def run(job: Job) -> None:

@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 
 from omegaconf import OmegaConf
 
-from pyro_dahmc.biot.settings import Settings
+from pyro_dahmc.analysis.configuration import preset, resolve, set_by_choices, typed_errors
+from pyro_dahmc.analysis.run_folder import inherited
+from pyro_dahmc.analysis.settings import Settings
 from pyro_dahmc.errors import InputError
-from pyro_dahmc.infer.threads import own_threads
-from pyro_dahmc.io.configuration import preset, resolve, typed_errors
-from pyro_dahmc.io.results import write_json
+from pyro_dahmc.support.files import write_json
+from pyro_dahmc.support.threads import own_threads
 
 Options = TypeVar("Options")
 JOB_FILE = "job.json"
@@ -33,14 +34,24 @@ class Job:
         return {key: self.values[key] for key in keys if key in self.values}
 
     @cached_property
+    def _starting_values(self) -> dict[str, Any]:
+        """A resumed run, like a study that finds its cells, takes what the user did not set from what it saved."""
+        earlier = inherited(self.shared_folder / "cells") | inherited(self.folder / "cells")
+        earlier |= inherited(self.folder / "checkpoint") if self.values["resume"] else {}
+        pairs = (override.partition("=")[::2] for override in self.overrides)
+        choices = {group: name for group, name in pairs if group in ("surrogate", "sampler", "study", "budget")}
+        given = {*self.chosen, *set_by_choices(choices)}
+        return self.values | {key: value for key, value in earlier.items() if key not in given}
+
+    @cached_property
     def settings(self) -> Settings:
-        return resolve(self.values, self.chosen)
+        return resolve(self._starting_values, self.chosen)
 
     def variant(self, changes: dict[str, Any], surrogate: str | None = None) -> Settings:
         """The settings with ``changes``, and with another surrogate's defaults wherever the user set nothing."""
         defaults = {} if surrogate is None else preset("settings") | preset(f"surrogate/{surrogate}")
         own = {key: value for key, value in defaults.items() if key.startswith("surrogate.")}
-        return resolve(self.values | own | self.chosen | changes, self.chosen | changes)
+        return resolve(self._starting_values | own | self.chosen | changes, self.chosen | changes)
 
     def options(self, schema: type[Options]) -> Options:
         with typed_errors("study."):

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from pyro_dahmc.analysis import refuse_overwrite
+from pyro_dahmc.analysis.result_files import load_result
+from pyro_dahmc.analysis.run_folder import refuse_overwrite
 from pyro_dahmc.errors import require
-from pyro_dahmc.io.results import load_result
 from pyro_dahmc.report.page import write_report
 from pyro_dahmc.studies.job import Job
 

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyro_dahmc.analysis import load_case, load_table
-from pyro_dahmc.biot.case import Case
-from pyro_dahmc.biot.learners import make_learner
-from pyro_dahmc.biot.sampling import Trained, make_mcmc, run_seeded, train_surrogate
-from pyro_dahmc.biot.settings import McmcSettings, SamplerSettings, Settings
-from pyro_dahmc.biot.summarise import draws_of
+from pyro_dahmc.analysis.case import Case, load_case
+from pyro_dahmc.analysis.learners import make_learner
+from pyro_dahmc.analysis.loading import load_table
+from pyro_dahmc.analysis.sampling import Trained, make_mcmc, run_seeded, train_surrogate
+from pyro_dahmc.analysis.settings import McmcSettings, SamplerSettings, Settings
+from pyro_dahmc.analysis.summarise import draws_of
 from pyro_dahmc.errors import SurrogateWarning
-from pyro_dahmc.infer.arrays import Array, to_array, to_tensor
-from pyro_dahmc.infer.batched import BatchedMCMC
-from pyro_dahmc.infer.checkpoint import Checkpoint
+from pyro_dahmc.kernels.batched import BatchedMCMC
 from pyro_dahmc.studies.job import Job
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.surrogates.training import Trainer
 
 _PLAIN_HMC = SamplerSettings("da_hmc", 0.9, None, None, False, 0.0, 0)

@@ -1,1 +1,1 @@
-"""Networks, training measures and the adaptive loop. Knows no heat."""
+"""Finding where the posterior is, and training there. It knows no heat."""

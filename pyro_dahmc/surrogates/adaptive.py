@@ -10,9 +10,9 @@ import numpy as np
 from torch import nn
 
 from pyro_dahmc.errors import require
-from pyro_dahmc.infer.arrays import Array
-from pyro_dahmc.infer.forward import predict
-from pyro_dahmc.infer.laplace import (
+from pyro_dahmc.solvers.forward import predict
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.surrogates.laplace import (
     Forward,
     InverseProblem,
     Laplace,
@@ -87,7 +87,7 @@ def _widened(root: Array, parameters: Array) -> Array:
 
 
 class Refinement:
-    """A fitted learner, as the kernel's :class:`~pyro_dahmc.infer.chains.Refiner`."""
+    """A fitted learner, as the kernel's :class:`~pyro_dahmc.sampler.target.Refiner`."""
 
     def __init__(self, problem: InverseProblem, learner: Learner, laplace: Laplace) -> None:
         self.problem, self.learner, self.laplace = problem, learner, laplace

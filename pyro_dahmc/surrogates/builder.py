@@ -10,16 +10,18 @@ import torch
 from pyro.infer.autoguide import init_to_value
 
 from pyro_dahmc.errors import SolverFailure, require
-from pyro_dahmc.infer.archive import digest
-from pyro_dahmc.infer.arrays import CPU, Array
-from pyro_dahmc.infer.checkpoint import Checkpoint
-from pyro_dahmc.infer.forward import ArrayMap, BlackBox
-from pyro_dahmc.infer.kernels import DelayedAcceptanceHMC
-from pyro_dahmc.infer.laplace import InverseProblem, Laplace, energy_given, find_laplace, parameters_of
-from pyro_dahmc.infer.pyro_problem import PyroProblem
-from pyro_dahmc.infer.regression import RegressionModel
+from pyro_dahmc.kernels.catalogue import DelayedAcceptanceHMC
+from pyro_dahmc.solvers.black_box import BlackBox
+from pyro_dahmc.solvers.forward import ArrayMap
+from pyro_dahmc.support.archive import digest
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.support.tensors import CPU
 from pyro_dahmc.surrogates.adaptive import Learner, Refinement
+from pyro_dahmc.surrogates.inverse_problem import PyroProblem
+from pyro_dahmc.surrogates.laplace import InverseProblem, Laplace, energy_given, find_laplace, parameters_of
 from pyro_dahmc.surrogates.mlp import MlpLearner
+from pyro_dahmc.surrogates.regression import RegressionModel
 from pyro_dahmc.surrogates.solves import Journal
 from pyro_dahmc.surrogates.training import Trainer
 
@@ -81,14 +83,13 @@ def adaptive_kernel(
         "full_mass": True,
         "init_strategy": init_to_value(values={name: v.to(device) for name, v in problem.values(laplace.mean).items()}),
         "target_accept_prob": 0.9,
-        "subchain_length": 3,
-        "exact_move_prob": 0.02,
+        "defaults": {"subchain_length": 3, "exact_move_prob": 0.02},
+        "refiner": Refinement(problem, learner, laplace),
         "checkpoint": checkpoint,
     }
     assert learner.recorder is not None
     exact, surrogate = bind(learner.recorder), bind(learner.surrogate)
     kernel = DelayedAcceptanceHMC(exact, surrogate, **{**defaults, **options})
-    kernel._refiner = Refinement(problem, learner, laplace)
     kernel.training_solves, kernel.surrogate = journal.calls, learner.surrogate
     return kernel
 

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pyro_dahmc.infer.arrays import Array
+from pyro_dahmc.support.arrays import Array
 
 
 class Measure(Protocol):

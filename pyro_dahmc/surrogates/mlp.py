@@ -11,10 +11,11 @@ from scipy.special import erf
 from torch import Tensor
 
 from pyro_dahmc.errors import SolverFailure, require
-from pyro_dahmc.infer.arrays import CPU, Array, to_array, to_tensor
-from pyro_dahmc.infer.forward import predict
-from pyro_dahmc.infer.laplace import Forward, InverseProblem, Laplace, parameters_of
+from pyro_dahmc.solvers.forward import predict
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.tensors import CPU, to_array, to_tensor
 from pyro_dahmc.surrogates.adaptive import SolverGuided
+from pyro_dahmc.surrogates.laplace import Forward, InverseProblem, Laplace, parameters_of
 from pyro_dahmc.surrogates.measures import Draws
 from pyro_dahmc.surrogates.network import ResidualNetwork, input_encoder, output_decoder
 from pyro_dahmc.surrogates.solves import Recorder

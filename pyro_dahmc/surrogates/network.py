@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pyro_dahmc.infer.arrays import CPU, Array, to_array, to_tensor
-from pyro_dahmc.infer.forward import LinearMap
-from pyro_dahmc.infer.laplace import principal_axes
-from pyro_dahmc.infer.likelihood import Regression
-from pyro_dahmc.infer.potential import Potential
-from pyro_dahmc.surrogates.fused import FusedPotential
+from pyro_dahmc.sampler.potential import Potential
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.tensors import CPU, to_array, to_tensor
+from pyro_dahmc.surrogates.fused_trajectory import FusedPotential
+from pyro_dahmc.surrogates.laplace import principal_axes
+from pyro_dahmc.surrogates.likelihood import Regression
+from pyro_dahmc.surrogates.tangent import LinearMap
 
 _MAX_MODES = 96
 

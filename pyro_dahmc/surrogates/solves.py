@@ -7,9 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from pyro_dahmc.errors import SolverFailure, require
-from pyro_dahmc.infer.arrays import Array
-from pyro_dahmc.infer.checkpoint import Checkpoint
-from pyro_dahmc.infer.forward import ArrayMap, predict, stack_with_failures
+from pyro_dahmc.solvers.forward import ArrayMap, predict, stack_with_failures
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.checkpoint import Checkpoint
 
 
 def _attempt(forward: Callable[[Tensor], Tensor], parameters: Array) -> list[Array | None]:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import trange
 
-from pyro_dahmc.infer.archive import digest
-from pyro_dahmc.infer.checkpoint import Checkpoint
+from pyro_dahmc.support.archive import digest
+from pyro_dahmc.support.checkpoint import Checkpoint
 
 Loss = Callable[[np.random.Generator], Tensor]
 

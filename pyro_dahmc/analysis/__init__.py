@@ -1,0 +1,1 @@
+"""The settings, and each stage of the heat analysis."""

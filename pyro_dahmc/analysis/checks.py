@@ -1,0 +1,155 @@
+"""When not to trust a result: each check gives plain sentences, with the remedy."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from pyro_dahmc.analysis.case import Case
+from pyro_dahmc.analysis.grid_choice import GridError
+from pyro_dahmc.analysis.settings import Settings
+from pyro_dahmc.fin.basis import MAX_DEGREE
+from pyro_dahmc.sampler.statistics import LOW_SECOND_STAGE
+from pyro_dahmc.support.arrays import Array
+
+_RARE = 1e-4  # how unlikely something must be under the model to be worth a warning
+
+
+@dataclass(frozen=True)
+class Evidence:
+    case: Case
+    settings: Settings
+    summary: dict[str, Any]
+    records: Array
+    residuals: Array
+    z: Array
+    grid_error: GridError
+
+
+def warnings_for(evidence: Evidence) -> list[str]:
+    checks = _completeness, _mixing, _second_stage, _correlation, _spikes, _grid, _degree, _conflict
+    return [sentence for check in checks for sentence in check(evidence)]
+
+
+def _completeness(evidence: Evidence) -> Iterator[str]:
+    settings, drawn = evidence.settings, evidence.records.shape[1]
+    if not settings.sampler.exact:
+        yield (
+            "These draws follow the surrogate's posterior, not the exact one, since the sampler has no second stage. "
+            f"Use sampler=da_{settings.sampler.name} for the exact posterior."
+        )
+    if drawn < settings.mcmc.num_samples:
+        yield (
+            f"The run was interrupted after {drawn} of {settings.mcmc.num_samples} draws for each chain. "
+            "Repeat the command with resume=true and this output_dir to finish it."
+        )
+
+
+def _mixing(evidence: Evidence) -> Iterator[str]:
+    summary = evidence.summary
+    if not summary["r_hat_max"] < 1.01:
+        yield (
+            f"The chains disagree: R-hat is {summary['r_hat_max']:.3f}, and should be below 1.01. "
+            "Raise mcmc.warmup_steps and mcmc.num_samples."
+        )
+    if not summary["ess"]["min"] >= 400:
+        yield (
+            f"The effective sample size (ESS) is only {summary['ess']['min']:.0f}, so the intervals are noisy. "
+            "Raise mcmc.num_samples until it is over 400."
+        )
+    if summary["divergences"]:
+        yield (
+            f"{summary['divergences']} trajectories ended in divergences, so part of the posterior may be unexplored. "
+            "Raise sampler.target_accept_prob, or narrow the prior."
+        )
+
+
+def _second_stage(evidence: Evidence) -> Iterator[str]:
+    second = evidence.summary["acceptance"]["second"]
+    if second < LOW_SECOND_STAGE + 0.1:
+        yield (
+            f"The second-stage acceptance is only {second:.0%}: the surrogate is poor, so the chains mix slowly. "
+            "Use surrogate=mlp or surrogate=coarse, raise surrogate.steps and surrogate.solves, or narrow the prior."
+        )
+
+
+def _correlation(evidence: Evidence) -> Iterator[str]:
+    lag1 = evidence.summary["residuals"]["lag1"]
+    if lag1 > max(0.3, 3.5 / np.sqrt(len(evidence.residuals))):
+        if evidence.case.solver.setup.calibrated:
+            remedy = "Raise data.every, and check the positions and the material."
+        else:
+            remedy = "Calibrate the sensors (sensors.offset_sd=0.5 sensors.gain_sd=0.0075), or raise data.every."
+        yield (
+            f"The residuals are correlated in time (lag-1 autocorrelation {lag1:.2f}), but the model takes them as "
+            f"independent, so the intervals are too narrow and Bi may be biased. {remedy}"
+        )
+
+
+def _spikes(evidence: Evidence) -> Iterator[str]:
+    case, robust = evidence.case, evidence.settings.noise.likelihood == "student_t"
+    remedy = "Set noise.likelihood=student_t, or remove them."
+    if case.spikes.any():
+        row, sensor = np.argwhere(case.spikes)[0]
+        where = f"t = {case.measurements.times[row]:g} s, x = {case.measurements.positions[sensor]:g}"
+        handled = "The Student-t likelihood discounts them, and the boundary fits leave them out; check the wiring."
+        yield f"The table has {case.spikes.sum()} spikes, the first at {where}. {handled if robust else remedy}"
+    elif not robust:
+        limit = stats.norm.isf(_RARE / len(evidence.residuals)) * evidence.summary["sigma"]["mean"]
+        if outliers := int((np.abs(evidence.residuals) > limit).sum()):
+            yield f"{outliers} observations are outliers, over {limit:.2g} from the fit, and distort it. {remedy}"
+
+
+def _grid(evidence: Evidence) -> Iterator[str]:
+    solver = evidence.case.solver
+    for error, name, count in zip(evidence.grid_error, ("nt", "nx"), (solver.nt, solver.nx), strict=True):
+        if not error <= 0.3:
+            yield (
+                f"The solver grid is too coarse for the noise: refining it moves the fit or the posterior by "
+                f"{error:.2g} sd. Raise solver.{name} from {count} to {2 * count - 1} or more."
+            )
+
+
+def _degree(evidence: Evidence) -> Iterator[str]:
+    prior = evidence.case.model.prior
+    error = prior.approximation_error()
+    if error > 0.1:
+        yield (
+            f"A Chebyshev degree of {prior.basis.degree} is too low for the prior: its covariance is off by "
+            f"{error:.0%}, so fast changes of Bi are ruled out. Raise prior.degree (up to {MAX_DEGREE}), or lengthen "
+            "prior.length_t and prior.length_x."
+        )
+
+
+def _conflict(evidence: Evidence) -> Iterator[str]:
+    model = evidence.case.model
+    size = model.prior.basis.size
+    blocks = (
+        (
+            evidence.z[:, :size],
+            "Bi",
+            "Raise prior.sd, move prior.mean, or shorten the prior's lengths; check the units.",
+        ),
+        (
+            evidence.z[:, size:],
+            "the sensors' calibration",
+            "Check the positions and the ambient, or raise sensors.offset_sd and sensors.gain_sd.",
+        ),
+    )
+    for z, subject, remedy in blocks:
+        # If the prior is right, the mean's squared length has one degree of freedom for each informed direction.
+        informed = max(z.shape[1] - z.var(0).sum(), 1.0)
+        noise = z.shape[1] / max(evidence.summary["ess"]["min"], 1.0)
+        if z.size and (z.mean(0) ** 2).sum() - 2 * noise > stats.chi2.isf(_RARE, informed + 1):
+            yield (
+                f"The prior and the data are in conflict: the fit needs values of {subject} that the prior makes "
+                f"very unlikely. {remedy}"
+            )
+    sigma, noise_prior = evidence.summary["sigma"]["mean"], stats.gamma(model.noise_shape, scale=1 / model.noise_rate)
+    if noise_prior.sf(sigma) < _RARE:
+        yield (
+            f"The noise prior and the data are in conflict: sigma is {sigma:.2g}, but the prior expects "
+            f"{noise_prior.mean():.2g}. Lower noise.rate."
+        )

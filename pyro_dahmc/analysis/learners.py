@@ -1,0 +1,49 @@
+"""The learner that each name of a surrogate stands for."""
+
+import numpy as np
+import torch
+
+from pyro_dahmc.analysis.case import Case
+from pyro_dahmc.analysis.settings import SurrogateSettings
+from pyro_dahmc.analysis.surrogate_files import load_surrogate, load_warm_start
+from pyro_dahmc.fin.spikes import noise_level
+from pyro_dahmc.pinn.operator import OperatorLearner, SpectralField, field_shape
+from pyro_dahmc.pinn.pointwise import PinnSurrogate
+from pyro_dahmc.pinn.pointwise_training import GeneralLearner, PinnLearner, TrainingRecipe, paper_box
+from pyro_dahmc.surrogates.adaptive import Fixed, Learner, Linear
+from pyro_dahmc.surrogates.mlp import MlpLearner
+from pyro_dahmc.surrogates.training import Trainer
+
+
+def make_learner(case: Case, settings: SurrogateSettings, trainer: Trainer, device: torch.device) -> Learner:
+    """Nothing is trained yet, so a bad setting or file is refused at once."""
+    solver, prior = case.solver, case.model.prior
+    if settings.load:
+        surrogate = load_surrogate(settings.load, solver).to(device)
+        # A general network is valid from the prior's mean on, so it can guide the search itself.
+        return Fixed(surrogate, surrogate if settings.name == "pinn_general" else solver)
+    match settings.name:
+        case "linear":
+            return Linear(solver)
+        case "coarse":
+            coarse = solver.on_grid(*(max((n - 1) // settings.coarsening + 1, 4) for n in (solver.nt, solver.nx)))
+            return Fixed(coarse, coarse)
+        case "mlp":
+            sizes = settings.width, settings.depth, settings.steps
+            return MlpLearner(solver, solver, trainer, lambda: settings.solves, *sizes, device)
+        case "pinn_operator":
+            noise = float(np.median([noise_level(column) for column in case.measurements.values.T]))
+            field = SpectralField(solver.setup, *field_shape(solver.setup, noise)).to(device)
+            return OperatorLearner(
+                field, trainer, settings.width, settings.depth, settings.steps, settings.noise_weighting
+            )
+    paper = settings.recipe == "paper"
+    trainer.optimiser = "adam" if paper else "soap"
+    recipe = TrainingRecipe(settings.steps, settings.batch, paper, settings.boundary_weight, settings.noise_weighting)
+    if settings.warm_start:
+        network = load_warm_start(settings.warm_start, solver).to(device)
+    else:
+        network = PinnSurrogate(solver.setup, settings.width, settings.depth, not paper, trainer.rng("pinn")).to(device)
+    if settings.name == "pinn_general":
+        return GeneralLearner(network, paper_box(prior, case.model.calibration_sd), recipe, trainer)
+    return PinnLearner(network, recipe, trainer, prior.sd)

@@ -1,0 +1,56 @@
+"""From the settings to a table, read or simulated, and from that to measurements. Reading loads no torch."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyro_dahmc.analysis.settings import DataSettings, Settings
+from pyro_dahmc.errors import require
+from pyro_dahmc.fin.measurements import Measurements
+from pyro_dahmc.tables.table import Table, read_table
+
+if TYPE_CHECKING:
+    from pyro_dahmc.fin.simulate import Simulation
+
+
+def load_table(settings: Settings, source: Any = None, require_time: bool = True) -> "tuple[Table, Simulation | None]":
+    source = settings.data.path if source is None else source
+    if source is not None:
+        return read_table(source, settings.data, require_time), None
+    data = settings.data
+    of_a_file = settings.body.shape or data.positions or data.columns or data.ambient or data.ambient_column is not None
+    require(not of_a_file, "The settings describe a rig or a file, but no file is named. Set data.path.")
+    from pyro_dahmc.fin.simulate import simulate_disc, simulate_rig
+
+    simulation = (simulate_disc if data.simulate == "disc" else simulate_rig)(settings.seed)
+    return table_of(simulation.measurements, ["The data are simulated, not measured."]), simulation
+
+
+def table_of(measurements: Measurements, notes: list[str]) -> Table:
+    names = [f"{position:.10g}" for position in measurements.positions]
+    return Table(measurements.times, names, measurements.positions, measurements.values, measurements.ambient, notes)
+
+
+def measurements_of(table: Table, settings: DataSettings) -> tuple[Measurements, list[str]]:
+    """The window to analyse, from its first row that can be an initial condition."""
+    require(
+        table.positions is not None,
+        f"The header gives no positions for the sensors {table.names}. Set data.positions, with one for each, "
+        "and data.columns if some are not on the body.",
+    )
+    assert table.positions is not None
+    window = (table.times >= (settings.start or 0)) & (table.times <= (settings.stop or np.inf))
+    seen = np.isfinite(table.values).sum(1)
+    usable = np.flatnonzero(window & (seen > len(table.names) / 2))
+    require(
+        len(usable) >= 3,
+        "Fewer than 3 rows have readings from most sensors. Check data.columns, data.start and data.stop.",
+    )
+    rows, notes = slice(usable[0], usable[-1] + 1), list(table.notes)
+    if trimmed := window.sum() - (rows.stop - rows.start):
+        notes.append(f"{trimmed} rows at the start or end have too few readings, and were not analysed.")
+    if table.times[rows.start] > 0:
+        notes.append(f"The result's t = 0 is {table.times[rows.start]:g} s after the table's first row.")
+    require(np.isfinite(table.ambient[rows]).any(), "data.ambient_column holds no readings.")
+    times = table.times[rows] - table.times[rows.start]
+    return Measurements(times, table.positions, table.values[rows], table.ambient[rows]), notes

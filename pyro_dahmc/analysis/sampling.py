@@ -1,0 +1,88 @@
+"""Training a case's surrogate, and running its chains."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from pyro_dahmc.analysis.case import Case
+from pyro_dahmc.analysis.settings import SamplerSettings, Settings
+from pyro_dahmc.kernels.batched import BatchedMCMC
+from pyro_dahmc.kernels.catalogue import KERNELS
+from pyro_dahmc.kernels.life_cycle import Kernel
+from pyro_dahmc.kernels.model_density import Sites
+from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.support.tensors import to_tensor
+from pyro_dahmc.surrogates.adaptive import Learner, Refinement
+from pyro_dahmc.surrogates.laplace import Laplace, find_laplace
+from pyro_dahmc.surrogates.network import ResidualNetwork
+
+
+@dataclass(frozen=True)
+class Trained:
+    learner: Learner
+    laplace: Laplace
+    refinement: Refinement | None
+    seconds: float
+
+
+def train_surrogate(case: Case, learner: Learner, checkpoint: Checkpoint | None = None) -> Trained:
+    started = time.perf_counter()
+    laplace = find_laplace(case.model, learner.localise, *case.model.prior_centre(), learner.max_iterations)
+    learner.fit(case.model, laplace)
+    seconds = time.perf_counter() - started
+    if checkpoint is not None:  # a resumed run only reloads its training, which says nothing of the cost
+        seconds = checkpoint.remember("training-seconds", lambda: seconds)
+    return Trained(learner, laplace, Refinement(case.model, learner, laplace), seconds)
+
+
+def make_kernel(
+    case: Case, trained: Trained, sampler: SamplerSettings, device: str = "cpu", checkpoint: Checkpoint | None = None
+) -> Kernel:
+    learner, model = trained.learner, case.model.to(device)
+    models = [model.with_forward(learner.surrogate.to(device))]
+    # Compiled trajectories cost far less than a solve, and three make even a curved posterior's draws independent.
+    cheap = sampler.name == "da_hmc" and isinstance(learner.surrogate, ResidualNetwork)
+    options: dict[str, Any] = {
+        "subchain_length": sampler.subchain_length,
+        "defaults": {"subchain_length": 3 if cheap else 1},
+        "refiner": trained.refinement,
+        "checkpoint": checkpoint,
+    }
+    if sampler.exact:
+        models.insert(0, model.with_forward(learner.recorder or case.solver))
+        options |= {name: getattr(sampler, name) for name in ("error_model", "exact_move_prob", "lookahead")}
+    if sampler.name.endswith("hmc"):
+        options |= {"num_steps": sampler.num_steps, "target_accept_prob": 0.65}
+    if sampler.target_accept_prob:
+        options["target_accept_prob"] = sampler.target_accept_prob
+    return KERNELS[sampler.name](
+        *models, inverse_mass_matrix=trained.laplace.covariance, full_mass=True, step_size=0.25, **options
+    )
+
+
+def starting_values(laplace: Laplace, chains: int, seed: int, device: str = "cpu") -> Sites:
+    """Draws from the Laplace approximation, so that R-hat compares chains that began apart."""
+    positions = to_tensor(laplace.sample(chains, np.random.default_rng([seed, 3])), torch.device(device))
+    return {"sigma": positions[:, 0], "z": positions[:, 1:]}
+
+
+def make_mcmc(case: Case, trained: Trained, settings: Settings, checkpoint: Checkpoint | None = None) -> BatchedMCMC:
+    chains = settings.mcmc.num_chains
+    return BatchedMCMC(
+        make_kernel(case, trained, settings.sampler, settings.device, checkpoint),
+        settings.mcmc.num_samples,
+        settings.mcmc.warmup_steps,
+        num_chains=chains,
+        initial_params=starting_values(trained.laplace, chains, settings.seed, settings.device),
+        disable_progbar=not settings.progress,
+    )
+
+
+def run_seeded(mcmc: BatchedMCMC, seed: int) -> None:
+    """Run with ``seed``, and leave torch's global random state as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        mcmc.run()

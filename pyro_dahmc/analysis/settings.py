@@ -1,0 +1,212 @@
+"""The types and valid ranges of an analysis's settings. Their defaults and meanings are in ``conf/settings.yaml``."""
+
+import math
+from dataclasses import dataclass
+
+from pyro_dahmc.errors import InputError, require, require_choice, require_positive
+from pyro_dahmc.fin.problem import check_grid
+from pyro_dahmc.tables.options import TableOptions
+
+SAMPLERS = ("da_hmc", "da_nuts", "da_mala", "da_rwmh", "hmc", "mala", "rwmh")
+SURROGATES = ("mlp", "linear", "coarse", "pinn", "pinn_general", "pinn_operator")
+
+
+@dataclass
+class DataSettings(TableOptions):
+    path: str | None
+    simulate: str
+    every: float | None
+    start: float | None
+    stop: float | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive("data.", self, "every", "stop")
+        require_choice("data.simulate", self.simulate, ("disc", "rig"))
+
+
+@dataclass
+class BodySettings:
+    shape: str | None
+    thickness: float | None
+    cooled_faces: int
+    diameter: float | None
+    density: float | None
+    specific_heat: float | None
+    conductivity: float | None
+
+    def __post_init__(self) -> None:
+        material = ("density", "specific_heat", "conductivity")
+        require_choice("body.shape", self.shape, (None, "disc", "rod"))
+        require_positive("body.", self, "thickness", "diameter", *material)
+        require(self.cooled_faces in (1, 2), "body.cooled_faces must be 1 or 2.")
+        if self.shape is None:
+            given = any(getattr(self, name) for name in ("thickness", "diameter", *material))
+            require(not given, "The body has no shape: set body.shape to disc or rod.")
+            return
+        needed = ("thickness" if self.shape == "disc" else "diameter", *material)
+        missing = [f"body.{name}" for name in needed if getattr(self, name) is None]
+        require(not missing, f"A {self.shape} needs {', '.join(missing)}, in SI units.")
+
+
+@dataclass
+class ProblemSettings:
+    c0: float | None
+    c1: float | None
+    c2: float | None
+
+    def __post_init__(self) -> None:
+        require_positive("problem.", self, "c0", "c1")
+        require(self.c2 is None or 0 <= self.c2 < math.inf, "problem.c2 must be finite and not negative.")
+
+
+@dataclass
+class PriorSettings:
+    mean: float
+    sd: float | None
+    h_sd: float | None
+    length_t: float | None
+    length_x: float | None
+    kernel_t: str
+    kernel_x: str
+    degree: int
+
+    def __post_init__(self) -> None:
+        require_positive("prior.", self, "sd", "h_sd", "length_t", "length_x")
+
+
+@dataclass
+class NoiseSettings:
+    shape: float
+    rate: float | None
+    likelihood: str
+    dof: float
+
+    def __post_init__(self) -> None:
+        require_positive("noise.", self, "shape", "rate", "dof")
+        require_choice("noise.likelihood", self.likelihood, ("normal", "student_t"))
+
+
+@dataclass
+class SensorSettings:
+    offset_sd: float | None
+    gain_sd: float | None
+
+
+@dataclass
+class SurrogateSettings:
+    name: str
+    width: int
+    depth: int
+    steps: int
+    batch: int
+    solves: int
+    recipe: str
+    boundary_weight: float
+    noise_weighting: bool
+    coarsening: int
+    load: str | None
+    warm_start: str | None
+
+    def __post_init__(self) -> None:
+        require_choice("surrogate.name", self.name, SURROGATES)
+        require_choice("surrogate.recipe", self.recipe, ("fast", "paper"))
+        require_positive("surrogate.", self, "width", "depth", "steps", "batch", "boundary_weight", "coarsening")
+        require(self.solves >= 16, "surrogate.solves must be at least 16.")
+        require(self.warm_start is None or self.name == "pinn", "surrogate.warm_start needs surrogate=pinn.")
+        require(not (self.warm_start and self.load), "Give surrogate.load or surrogate.warm_start, not both.")
+
+
+@dataclass
+class SamplerSettings:
+    name: str
+    target_accept_prob: float | None
+    num_steps: int | None
+    subchain_length: int | None
+    error_model: bool
+    exact_move_prob: float
+    lookahead: int
+
+    def __post_init__(self) -> None:
+        require_choice("sampler.name", self.name, SAMPLERS)
+        require_positive("sampler.", self, "target_accept_prob", "num_steps", "subchain_length")
+        require((self.target_accept_prob or 0) < 1, "sampler.target_accept_prob must be below 1.")
+        require(0 <= self.lookahead <= 1024, "sampler.lookahead must be from 0 to 1024.")
+        require(0 <= self.exact_move_prob <= 1, "sampler.exact_move_prob must lie between 0 and 1.")
+
+    @property
+    def exact(self) -> bool:
+        return self.name.startswith("da_")
+
+
+@dataclass
+class McmcSettings:
+    num_chains: int
+    num_samples: int
+    warmup_steps: int
+
+    def __post_init__(self) -> None:
+        require_positive("mcmc.", self, "num_chains")
+        require(self.num_samples >= 8, "mcmc.num_samples must be at least 8, or the chains cannot be diagnosed.")
+        require(self.warmup_steps >= 0, "mcmc.warmup_steps must not be negative.")
+
+
+@dataclass
+class SolverSettings:
+    nt: int | None
+    nx: int | None
+
+    def __post_init__(self) -> None:
+        check_grid(*self.grid)
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return 401 if self.nt is None else self.nt, 401 if self.nx is None else self.nx
+
+
+@dataclass
+class Settings:
+    data: DataSettings
+    rig: str | None
+    body: BodySettings
+    problem: ProblemSettings
+    prior: PriorSettings
+    noise: NoiseSettings
+    sensors: SensorSettings
+    surrogate: SurrogateSettings
+    sampler: SamplerSettings
+    mcmc: McmcSettings
+    solver: SolverSettings
+    seed: int
+    device: str
+    threads: int | None
+    progress: bool
+    resume: bool
+
+    def __post_init__(self) -> None:
+        require_positive("", self, "threads")
+        require(0 <= self.seed < 2**63, "seed must be from 0 to 2^63 - 1.")
+        has_body = self.body.shape is not None
+        require(
+            not has_body or all(value is None for value in vars(self.problem).values()),
+            "The body already gives the fin equation's coefficients: leave out problem.c0, problem.c1 and problem.c2.",
+        )
+        require(has_body or self.prior.h_sd is None, "prior.h_sd needs a body; without one, set prior.sd.")
+        require(None in (self.prior.sd, self.prior.h_sd), "Give prior.sd or prior.h_sd, not both.")
+        _check_device(self.device)
+
+
+def _check_device(name: str) -> None:
+    if name == "cpu":
+        return
+    import torch
+
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise InputError(f"device is '{name}', but must be cpu, cuda or cuda:N.") from None
+    require(device.type in ("cpu", "cuda"), f"device is '{name}', but must be cpu, cuda or cuda:N.")
+    require(
+        device.type == "cpu" or (device.index or 0) < torch.cuda.device_count(),
+        f"device={name} needs a GPU and a CUDA build of torch, and no such GPU is available here. Use device=cpu.",
+    )

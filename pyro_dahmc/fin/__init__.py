@@ -1,0 +1,1 @@
+"""The fin equation, its prior, solver and Pyro model. It knows no settings."""

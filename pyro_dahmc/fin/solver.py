@@ -1,0 +1,130 @@
+"""The exact forward map: Crank-Nicolson, as a differentiable torch module."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_dahmc.fin.crank_nicolson import march, march_back
+from pyro_dahmc.fin.grid import build_scheme, build_stencil
+from pyro_dahmc.fin.lanes import LANES
+from pyro_dahmc.fin.problem import FinProblem
+from pyro_dahmc.fin.setup import FinSetup
+from pyro_dahmc.solvers.forward import ArrayMap
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.tensors import to_array, to_tensor
+from pyro_dahmc.support.threads import run_all
+
+_WORTH_LANES = 3  # fewer solves than this are faster one by one
+
+
+class FinSolver(ArrayMap):
+    """Maps Bi's coefficients ``(..., P)`` to the temperatures ``(..., N)`` at the points ``(t, x)``.
+
+    The scheme is second order in t and x, and its gradient is the discrete adjoint. It runs on the CPU,
+    whatever device the parameters are on. Strongly negative Bi can overflow to a non-finite result.
+
+    :param t: the observation times, which broadcast against the positions ``x``.
+    :param degree: the total degree of the Chebyshev series.
+    :param nt: the number of time levels; ``nx`` is the number of nodes in space.
+    :param sensors: the ascending positions of all sensors. If given, the parameters go on with each
+        sensor's offset, and then each one's gain.
+    """
+
+    batch_size = 256
+
+    def __init__(
+        self, problem: FinProblem, t: Any, x: Any, *, degree: int = 10, nt: int = 401, nx: int = 401,
+        sensors: Any = None,
+    ) -> None:  # fmt: skip
+        super().__init__()
+        self.setup = FinSetup(problem, t, x, degree, sensors)
+        self.nt, self.nx = nt, nx
+        self._scheme = build_scheme(self.setup, nt, nx)
+        self._stencil = build_stencil(self.setup, self._scheme)
+        self._nominal = self.setup.nominal_conditions(*problem.axes(nt, nx))
+        self._scales = self._scheme.scale, self._scheme.scale[0], self._scheme.scale[-1]
+
+    def on_grid(self, nt: int, nx: int) -> "FinSolver":
+        """The same map on another grid."""
+        setup = self.setup
+        sensors = setup.sensors if setup.calibrated else None
+        return FinSolver(setup.problem, setup.t, setup.x, degree=setup.basis.degree, nt=nt, nx=nx, sensors=sensors)
+
+    def _inputs(self, parameters: Any) -> tuple[Any, ...]:
+        return self.setup.split(parameters)[0], *self.setup.conditions(*self._nominal, parameters)
+
+    def predict(self, parameters: Array) -> Array:
+        return self.setup.readings(self._solve(*self._inputs(parameters)), parameters)
+
+    def temperatures(self, parameters: Array, t: Array, x: Array) -> Array:
+        """True temperatures, not readings, at any points."""
+        points = FinSetup(self.setup.problem, t, x, self.setup.basis.degree)
+        return self._solve(*self._inputs(parameters), stencil=build_stencil(points, self._scheme))
+
+    def _solve(self, alpha: Array, *conditions: Array, stencil: Any = None) -> Array:
+        """``conditions`` have one row for each row of ``alpha``, or are shared by all."""
+        stencil = stencil or self._stencil
+        inputs = alpha, *(values * scale for values, scale in zip(conditions, self._scales, strict=True))
+        count, size = len(alpha), len(stencil.node) // 4
+        predictions = np.zeros((count, size))
+
+        def solve_block(rows: int | range) -> None:
+            if isinstance(rows, int):
+                one = (np.ascontiguousarray(values[rows] if values.ndim == 2 else values) for values in inputs)
+                march(self._scheme, stencil, *one, np.zeros(0), predictions[rows])
+                return
+            filled = np.minimum(np.arange(rows.start, rows.start + LANES), count - 1)
+            lanes = (
+                values[filled].T.copy() if values.ndim == 2 else values.repeat(LANES).reshape(-1, LANES)
+                for values in inputs
+            )
+            out = np.zeros((size, LANES))
+            march(self._scheme, stencil, *lanes, out[:0], out)
+            predictions[rows.start : rows.stop] = out.T[: len(rows)]
+
+        in_lanes = count if count % LANES >= _WORTH_LANES else count - count % LANES
+        blocks = [range(start, min(start + LANES, count)) for start in range(0, in_lanes, LANES)]
+        run_all(solve_block, [*blocks, *range(in_lanes, count)])
+        return predictions
+
+    def solve_with_adjoint(self, alpha: Array, *conditions: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
+        """One solve, and the function from a cotangent to the gradients of its four inputs."""
+        alpha = np.ascontiguousarray(alpha)
+        scaled = (values * scale for values, scale in zip(conditions, self._scales, strict=True))
+        field, predictions = np.empty(self.nt * self.nx), np.zeros(len(self.setup.t))
+        march(self._scheme, self._stencil, alpha, *scaled, field, predictions)
+
+        def pull_back(cotangent: Array) -> list[Array]:
+            d_alpha, *rest = march_back(self._scheme, self._stencil, alpha, field, np.ascontiguousarray(cotangent))
+            return [d_alpha, *(gradient * scale for gradient, scale in zip(rest, self._scales, strict=True))]
+
+        return predictions, pull_back
+
+    def array_adjoint(self) -> Any:
+        return None if self.setup.calibrated else self._predict_with_adjoint
+
+    def _predict_with_adjoint(self, alpha: Array) -> tuple[Array, Callable[[Array], Array]]:
+        predictions, pull_back = self.solve_with_adjoint(*self._inputs(alpha))
+        return predictions, lambda cotangent: pull_back(cotangent)[0]
+
+    def forward(self, parameters: Tensor) -> Tensor:
+        if not (parameters.requires_grad and torch.is_grad_enabled()) and not torch.jit.is_tracing():
+            return super().forward(parameters)
+        rows = parameters.double().reshape(-1, parameters.shape[-1])
+        temperatures = torch.stack([_Solve.apply(self, *self._inputs(row)) for row in rows])
+        return self.setup.readings(temperatures, rows).reshape(*parameters.shape[:-1], -1).to(parameters.dtype)
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, solver: FinSolver, *inputs: Tensor) -> Tensor:
+        predictions, ctx.pull_back = solver.solve_with_adjoint(*map(to_array, inputs))
+        return to_tensor(predictions, inputs[0].device)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *(to_tensor(gradient, cotangent.device) for gradient in ctx.pull_back(to_array(cotangent)))

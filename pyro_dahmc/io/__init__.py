@@ -1,1 +1,0 @@
-"""Logger files in, results out."""

@@ -1,0 +1,1 @@
+"""Pyro's side: the kernels, models as potentials, batched chains and ArviZ."""

@@ -1,0 +1,1 @@
+"""The Markov chain, on arrays. It knows no Pyro."""

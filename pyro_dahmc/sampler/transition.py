@@ -1,0 +1,80 @@
+"""One transition of any number of chains: a function from a state to a state, and a record of what happened."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyro_dahmc.sampler.exact_stage import Verdict, exact_only_move, second_stage
+from pyro_dahmc.sampler.options import ChainOptions
+from pyro_dahmc.sampler.potential import Point, Potential
+from pyro_dahmc.sampler.proposals import Tuning
+from pyro_dahmc.sampler.statistics import RECORD, record_move, record_verdict
+from pyro_dahmc.support.arrays import Array
+
+
+class State(NamedTuple):
+    point: Point
+    exact_energy: Array | None = None  # None while there is no second stage
+
+
+class Info(NamedTuple):
+    records: Array
+    verdict: Verdict | None
+
+
+class Draft(NamedTuple):
+    """A transition as far as the end of its first stage."""
+
+    candidate: Point
+    records: Array
+    rng: np.random.Generator
+    exact_energy: Array | None = None  # of the chains that moved, if they have been solved already
+
+    @property
+    def moved(self) -> Array:
+        return self.records["first_accepted"] > 0
+
+
+@dataclass(frozen=True)
+class Transition:
+    surrogate: Potential
+    exact: Potential | None
+    options: ChainOptions
+    tuning: Tuning
+
+    def __call__(self, state: State, rng: np.random.Generator) -> tuple[State, Info]:
+        return self.finish(state, self.draft(state, rng))
+
+    def draft(self, state: State, rng: np.random.Generator) -> Draft:
+        """The first stage: a subchain. Repeating one reversible move a fixed number of times is reversible."""
+        options, point, records = self.options, state.point, np.zeros(len(state.point.energy), RECORD)
+        records["step_size"] = self.tuning.step_size
+        if options.exact_move_prob and state.exact_energy is not None and rng.random() < options.exact_move_prob:
+            records["exact_only"] = True
+            return Draft(point, records, rng)
+        for _ in range(options.subchain_length):
+            move = options.proposal.move(self.surrogate, point, self.tuning, rng)
+            point = move.point
+            record_move(records, move, options.subchain_length)
+        return Draft(point, records, rng)
+
+    def finish(self, state: State, draft: Draft) -> tuple[State, Info]:
+        """The second stage: the exact model keeps the candidate, or the chain stays."""
+        point, energy = state
+        if self.exact is None or energy is None:
+            draft.records["lp"] = -draft.candidate.energy
+            return State(draft.candidate), Info(draft.records, None)
+        if draft.records["exact_only"][0]:
+            verdict = exact_only_move(self.exact, self.surrogate, point, energy, self.tuning.metric, draft.rng)
+        else:
+            verdict = second_stage(
+                self.exact, point, energy, draft.candidate, draft.moved, draft.rng, draft.exact_energy
+            )
+        point = verdict.candidate.where(verdict.accepted, point)
+        energy = np.where(verdict.accepted, verdict.exact_energy, energy)
+        record_verdict(draft.records, verdict, energy, point.energy)
+        return State(point, energy), Info(draft.records, verdict)
+
+    def state_at(self, positions: Array, exact_energy: Array | None = None) -> State:
+        return State(self.surrogate.point(positions, self.options.proposal.uses_gradient), exact_energy)

@@ -1,0 +1,1 @@
+"""Users' solvers: their calls and their failures."""

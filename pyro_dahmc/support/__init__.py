@@ -1,0 +1,1 @@
+"""Arrays, threads, files and checkpoints."""

@@ -1,0 +1,7 @@
+"""The array type, for modules that must not import torch."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]

@@ -1,0 +1,57 @@
+"""Crossing between the samplers' flat NumPy arrays and Pyro's dictionaries of tensors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_dahmc.support.arrays import Array
+
+CPU = torch.device("cpu")
+
+
+def to_array(tensor: Tensor) -> Array:
+    return tensor.detach().to(CPU, torch.float64).numpy()
+
+
+def to_tensor(array: Any, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> Tensor:
+    """Copy ``array``, whatever torch's default device and precision are."""
+    return torch.from_numpy(np.array(array, dtype=np.float64)).to(device, dtype)
+
+
+class Layout:
+    """Where each site lies in a flat vector: sorted by name, as in Pyro's mass matrix."""
+
+    def __init__(self, prototype: Mapping[str, Tensor]) -> None:
+        self.shapes = {name: prototype[name].shape for name in sorted(prototype)}
+        self.dtypes = {name: value.dtype for name, value in prototype.items()}
+        self.device = next(iter(prototype.values())).device
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        for name, shape in self.shapes.items():
+            self.slices[name] = slice(self.size, self.size + shape.numel())
+            self.size += shape.numel()
+
+    def indices(self, names: tuple[str, ...]) -> Array:
+        return np.concatenate([np.arange(self.size)[self.slices[name]] for name in names])
+
+    def flatten(self, sites: Mapping[str, Tensor]) -> Array:
+        return np.concatenate([to_array(sites[name]).ravel() for name in self.shapes])
+
+    def unflatten(self, flat: Tensor) -> dict[str, Tensor]:
+        """Split ``(..., size)`` into sites, each in its own precision."""
+        return {
+            name: flat[..., self.slices[name]].reshape(flat.shape[:-1] + shape).to(self.dtypes[name])
+            for name, shape in self.shapes.items()
+        }
+
+    def sites(self, flat: Array) -> dict[str, Tensor]:
+        """As :meth:`unflatten`, from an array. Slicing in NumPy is several times cheaper."""
+        return {
+            name: torch.from_numpy(flat[..., self.slices[name]].reshape((*flat.shape[:-1], *shape)).copy()).to(
+                self.device, self.dtypes[name]
+            )
+            for name, shape in self.shapes.items()
+        }

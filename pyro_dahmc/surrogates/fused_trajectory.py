@@ -1,0 +1,128 @@
+"""A whole HMC trajectory through a :class:`ResidualNetwork`, in one compiled call."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from pyro_dahmc.sampler.metric import Metric
+from pyro_dahmc.sampler.potential import Point, Potential, leapfrog
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.surrogates.likelihood import Regression, Terms, potential_terms
+
+
+class _Folded(NamedTuple):
+    """The network as a function of a position, with every pair of adjacent linear maps multiplied out."""
+
+    terms: Terms
+    entry: Array  # from a position to the first hidden layer, and beside it to minus the linear response
+    entry_bias: Array
+    hidden: Array  # (depth - 1, width, width)
+    hidden_bias: Array
+    exit: Array  # from the last hidden layer to the correction
+
+
+@njit(cache=True, error_model="numpy", fastmath={"contract"})
+def _silu(inputs: Array, slopes: Array) -> None:
+    """Replace ``inputs`` by their SiLU, and write its derivative to ``slopes``.
+
+    exp(-x) is a Taylor series at x / 64, squared six times: unlike a call of exp, this vectorises.
+    """
+    values, derivatives = inputs.reshape(-1), slopes.reshape(-1)
+    for index in range(len(values)):
+        value = np.float64(values[index])
+        x = min(max(value, -40.0), 40.0) * (-1 / 64)
+        power = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x * (1 / 5040)))))))
+        for _ in range(6):
+            power *= power
+        gate = np.float32(1) / np.float32(1 + power)
+        derivatives[index] = gate * (np.float32(1) + values[index] * (np.float32(1) - gate))
+        values[index] *= gate
+
+
+@njit(cache=True, error_model="numpy")
+def _evaluate(net: _Folded, positions: Array) -> tuple[Array, Array]:
+    chains, width, outputs = len(positions), len(net.exit), net.exit.shape[1]
+    first = np.dot(positions, net.entry)
+    active, residuals = np.empty((chains, width), np.float32), np.empty((chains, outputs))
+    slopes = np.empty((len(net.hidden) + 1, chains, width), np.float32)
+    for chain in range(chains):
+        for unit in range(width):
+            active[chain, unit] = first[chain, unit] + net.entry_bias[unit]
+    _silu(active, slopes[0])
+    for layer in range(len(net.hidden)):
+        active = np.dot(active, net.hidden[layer])
+        for chain in range(chains):
+            for unit in range(width):
+                active[chain, unit] += net.hidden_bias[layer, unit]
+        _silu(active, slopes[layer + 1])
+    correction = np.dot(active, net.exit)
+    for chain in range(chains):
+        linear, bias = first[chain, width:], net.entry_bias[width:]
+        for index in range(outputs):
+            residuals[chain, index] = bias[index] + linear[index] - correction[chain, index]
+
+    energies, gradient, pull = potential_terms(net.terms, positions, residuals)
+    back = np.dot(pull.astype(np.float32), net.exit.T) * slopes[-1]
+    for layer in range(len(net.hidden) - 1, -1, -1):
+        back = np.dot(back, net.hidden[layer].T) * slopes[layer]
+    for chain in range(chains):
+        linear = first[chain, width:]
+        for unit in range(width):
+            first[chain, unit] = back[chain, unit]
+        for index in range(outputs):
+            linear[index] = -pull[chain, index]
+    return energies, gradient + np.dot(first, net.entry.T)
+
+
+_leapfrog = njit(inline="always")(leapfrog)
+
+
+@njit(cache=True, error_model="numpy")
+def _trajectory(net: _Folded, root: Array, transposed: Array, start: Any, step: float, count: int) -> Any:
+    return _leapfrog(_evaluate, net, np.dot, root, transposed, start, step, count)
+
+
+class FusedPotential(Potential):
+    def __init__(
+        self,
+        regression: Regression,
+        tangent: tuple[Array, Array, Array],
+        encoder: Array,
+        layers: list[tuple[Array, Array]],
+        decoder: Array,
+    ) -> None:
+        mean, root, data, terms = regression
+        centre, value, slope = tangent
+        (first, first_bias), *hidden, (last, last_bias) = layers
+        root = np.vstack([np.zeros(len(mean)), root])  # log sigma moves no parameter
+        response, residual = root @ slope, data - value - (mean - centre) @ slope - last_bias @ decoder
+        if math.isinf(terms.dof):
+            # Normal noise needs only the residual's length, so work in the few directions that can change.
+            frame = np.linalg.qr(np.vstack([response, decoder]).T)[0]
+            terms = terms._replace(leftover=float(((residual - frame @ (residual @ frame)) ** 2).sum()))
+            response, decoder, residual = response @ frame, decoder @ frame, residual @ frame
+        width = len(first_bias)
+        self._net = _Folded(
+            terms,
+            np.ascontiguousarray(np.hstack([root @ encoder @ first, -response])),
+            np.r_[(mean - centre) @ encoder @ first + first_bias, residual],
+            np.array([weight for weight, _ in hidden], np.float32).reshape(-1, width, width),
+            np.array([bias for _, bias in hidden], np.float32).reshape(-1, width),
+            np.ascontiguousarray(last @ decoder, np.float32),
+        )
+
+    def energy(self, positions: Array) -> Array:
+        return self.energy_and_gradient(positions)[0]
+
+    def energy_and_gradient(self, positions: Array) -> tuple[Array, Array]:
+        return _evaluate(self._net, np.ascontiguousarray(positions))
+
+    def trajectory(self, start: Point, momentum: Array, metric: Metric, step: float, count: int) -> tuple[Point, Array]:
+        metric = metric.dense()
+        state = np.ascontiguousarray(start.position), momentum, start.gradient
+        *end, momentum = _trajectory(
+            self._net, np.ascontiguousarray(metric.root), metric.transposed, state, step, count
+        )
+        return Point(*end), momentum

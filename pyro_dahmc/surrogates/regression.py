@@ -1,0 +1,129 @@
+"""A Pyro model with a normal prior, a swappable forward map and unknown noise, which also has a flat potential."""
+
+import copy
+import math
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyro_dahmc.errors import require
+from pyro_dahmc.sampler.potential import Potential, TorchPotential
+from pyro_dahmc.solvers.forward import ArrayMap, offers, predict
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.tensors import CPU, to_array, to_tensor
+from pyro_dahmc.surrogates.laplace import Forward
+from pyro_dahmc.surrogates.likelihood import ArrayPotential, Regression, Terms
+
+
+class RegressionModel:
+    """``data = forward(mean + root @ z) + sigma * noise``, with z standard normal and sigma ~ Gamma.
+
+    The noise is standard normal, or Student-t with ``dof`` degrees of freedom.
+    """
+
+    def __init__(
+        self, forward: Forward, data: Any, mean: Array, root: Array, shape: float, rate: float, dof: float | None
+    ) -> None:
+        data = to_array(data) if torch.is_tensor(data) else np.array(data, float)
+        bad = int((~np.isfinite(data)).sum())
+        require(not bad, f"The observations hold {bad} non-finite values. Leave those points out.")
+        require(0 < shape < math.inf and 0 < rate < math.inf, "noise.shape and noise.rate must be positive and finite.")
+        require(dof is None or 0 < dof < math.inf, "noise.dof must be positive and finite.")
+        if dof is None:
+            each = math.log(2 * math.pi) / 2
+        else:
+            each = math.lgamma(dof / 2) - math.lgamma((dof + 1) / 2) + math.log(dof * math.pi) / 2
+        constant = (
+            data.size * each + len(mean) * math.log(2 * math.pi) / 2 + math.lgamma(shape) - shape * math.log(rate)
+        )
+        terms = Terms(data.size, float(shape), float(rate), float(dof or math.inf), constant)
+        self.forward = forward
+        self._regression = Regression(mean, np.ascontiguousarray(root.T), data.ravel(), terms)
+        self._place(CPU)
+
+    def _place(self, device: torch.device) -> None:
+        self.device = device
+        mean, root, data, terms = self._regression
+        self._mean, self._root, self._data, self._gamma = (
+            to_tensor(values, device) for values in (mean, root, data, [terms.shape, terms.rate])
+        )
+
+    def with_forward(self, forward: Forward) -> Self:
+        """The same model around another forward map."""
+        model = copy.copy(self)
+        model.forward = forward
+        return model
+
+    def to(self, device: str | torch.device) -> Self:
+        """The same model with its sites on ``device``. The forward map is not moved."""
+        model = copy.copy(self)
+        model._place(torch.device(device))  # noqa: SLF001, a copy of itself
+        return model
+
+    def __call__(self, *, observe: bool = True) -> Tensor:
+        """Run the model. ``observe=False`` draws the data too, as ``Predictive`` needs."""
+        z = pyro.sample("z", dist.Normal(torch.zeros_like(self._mean), 1.0).to_event(1))
+        sigma = pyro.sample("sigma", dist.Gamma(*self._gamma))
+        parameters = self._mean + z @ self._root
+        self._record(parameters)
+        predictions = self.forward(parameters)
+        require(
+            predictions.shape[-1] == len(self._data),
+            f"The forward map returns {predictions.shape[-1]} predictions, for {len(self._data)} observations.",
+        )
+        noise = self._noise(predictions, sigma.unsqueeze(-1)).to_event(1)
+        return pyro.sample("y", noise, obs=self._data if observe else None)
+
+    def _record(self, parameters: Tensor) -> None:
+        """A subclass names the parameters here, as deterministic sites."""
+
+    def _noise(self, predictions: Tensor, sigma: Tensor) -> Any:
+        dof = self._regression.terms.dof
+        if math.isinf(dof):
+            return dist.Normal(predictions, sigma, validate_args=False)
+        return dist.StudentT(torch.full_like(sigma, dof), predictions, sigma, validate_args=False)
+
+    def log_likelihood(self, predictions: Tensor, sigma: Tensor) -> Tensor:
+        """The log density of each observation."""
+        return self._noise(predictions, sigma.unsqueeze(-1)).log_prob(self._data)
+
+    def parameters_at(self, position: Tensor) -> Tensor:
+        return self._mean + position[..., 1:] @ self._root
+
+    def potential_at(self, position: Tensor, forward: Forward) -> Tensor:
+        log_sigma, z = position[..., 0], position[..., 1:]
+        prior = dist.Gamma(*self._gamma, validate_args=False).log_prob(log_sigma.exp()) + log_sigma
+        prior = prior - 0.5 * (z**2).sum(-1) - z.shape[-1] * math.log(2 * math.pi) / 2
+        return -prior - self.log_likelihood(forward(self.parameters_at(position)), log_sigma.exp()).sum(-1)
+
+    def output_scale(self, position: Array, predictions: Array) -> Array:
+        return np.full(len(predictions), math.exp(position[0]))
+
+    def values(self, position: Array) -> dict[str, Tensor]:
+        """The value of each site."""
+        return {"sigma": to_tensor(np.exp(position[0])), "z": to_tensor(position[1:])}
+
+    def prior_centre(self) -> tuple[Array, Array]:
+        """Where a search for the mode starts, and the prior's spread."""
+        terms, size = self._regression.terms, len(self._regression.mean)
+        return np.r_[math.log(terms.shape / terms.rate), np.zeros(size)], np.ones(size + 1)
+
+    def flat_potential(self) -> Potential | None:
+        """The potential without Pyro's tracing: compiled, on arrays or in torch, as the forward map allows."""
+        if type(self).__call__ is not RegressionModel.__call__:
+            return None  # a subclass changed the density
+        forward: Any = self.forward
+        general = TorchPotential(partial(self.potential_at, forward=forward), self.device, batched=True)
+        on_cpu = self.device == CPU
+        compiled = (
+            forward.compiled_potential(self._regression) if on_cpu and offers(forward, "compiled_potential") else None
+        )
+        adjoint = forward.array_adjoint() if on_cpu and offers(forward, "array_adjoint") else None
+        if compiled is None and (adjoint or (isinstance(forward, ArrayMap) and offers(forward, "predict"))):
+            return ArrayPotential(self._regression, partial(predict, forward), adjoint, general)
+        return compiled or general

@@ -1,0 +1,1 @@
+"""From a logger file to a table. It imports no torch."""

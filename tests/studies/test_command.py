@@ -1,0 +1,295 @@
+"""The command, in real processes where signals and launchers matter."""
+
+import json
+import os
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from importlib import import_module
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import DATA, ROOT, TINY_OVERRIDES, command, wait_until
+
+from pyro_dahmc import infer_biot, load_result
+from pyro_dahmc.cli import main
+from pyro_dahmc.sampler.run import Run
+from pyro_dahmc.studies import STUDIES
+
+
+@pytest.fixture
+def cli(monkeypatch, tmp_path, capsys):
+    """The command in this process: its exit status and what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+
+    def call(*overrides):
+        monkeypatch.setattr(sys, "argv", ["pyro-dahmc", *map(str, overrides)])
+        try:
+            main()
+            status = 0
+        except SystemExit as stop:
+            status = stop.code
+        return status, "".join(capsys.readouterr())
+
+    return call
+
+
+def alpha(folder):
+    return load_result(folder).groups["posterior"].alpha.to_numpy()
+
+
+TABLE = f"data.path={DATA / 'disc' / 'temperatures.csv'}"
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["prior.sdd=3"], "Did you mean prior.sd?"),
+        (["+prior.sdd=3"], "Did you mean prior.sd?"),
+        (["surrogate=mpl"], "must be one of: coarse, linear, mlp"),
+        (["study=table1", "study.cont=3"], "Did you mean study.count?"),
+        (["study=table1", "study.count=many"], "study.count"),
+        (["prior.sd=wide"], "prior.sd"),
+        (["prior.sd=-1"], "prior.sd is -1.0"),
+        (["prior.degree=500"], "prior.degree is 500"),
+        (["solver.nt=10000000"], "past the limit"),
+        (["mcmc.num_samples=100000000"], "past the limit"),
+        (["data.path=my (1).csv"], "quote"),
+        (["data.path=absent.csv"], "There is no file absent.csv"),
+        (["rig=absent.yaml"], "There is no file absent.yaml"),
+        ([TABLE], "set problem.c0"),
+        ([TABLE, "problem.c0=1", "data.positions=[0,1,2,3,4,5,6,7,8,9]"], "problem.c2=0"),
+        (["surrogate.load=absent"], "absent is missing"),
+        ([f"device=cuda:{torch.cuda.device_count()}"], "Use device=cpu"),
+        (["seed=1,2"], "multirun"),
+    ],
+)
+def test_bad_input_gets_one_message(cli, overrides, message):
+    status, output = cli(*overrides)
+    assert status == 2 and message in output and "Traceback" not in output
+
+
+def test_a_result_is_never_overwritten_or_resumed_with_changes(cli, tmp_path):
+    (tmp_path / "log.csv").write_text((DATA / "disc" / "temperatures.csv").read_text())
+    usual = [*TINY_OVERRIDES, "data.path=log.csv", "problem.c0=35000", "output_dir=run"]
+    assert cli(*usual)[0] == 0
+    before = {path: path.read_bytes() for path in (tmp_path / "run").rglob("*") if path.is_file()}
+    assert "already holds a result" in cli(*usual)[1]
+    assert "already holds a result" in cli(*usual, "study=inspect")[1]
+    assert "prior.sd was None and is now 50" in cli(*usual, "resume=true", "prior.sd=50")[1]
+    (tmp_path / "log.csv").write_text((tmp_path / "log.csv").read_text().replace("0.325432", "0.33"))
+    assert "the data changed" in cli(*usual, "resume=true")[1]
+    assert before == {path: path.read_bytes() for path in (tmp_path / "run").rglob("*") if path.is_file()}
+    assert cli("study=report", "study.run=run", "output_dir=again")[0] == 0
+    assert (tmp_path / "again" / "report.html").read_bytes() == before[tmp_path / "run" / "report.html"]
+
+
+def test_the_helps_examples_work(cli, tmp_path):
+    (tmp_path / "log.csv").write_text((DATA / "disc" / "temperatures.csv").read_text())
+    (tmp_path / "rig.yaml").write_text(
+        "body: {shape: disc, thickness: 0.01, density: 100, specific_heat: 3500, conductivity: 10}"
+    )
+    page = cli("--help")[1]
+    assert len(page.splitlines()) < 30
+    examples = [
+        shlex.split(line.strip().split("  ")[0])[1:] for line in page.splitlines() if line.startswith("  pyro-dahmc")
+    ]
+    assert len(examples) == 7
+    for example in examples:
+        assert cli(*example, *TINY_OVERRIDES)[0] == 0, example
+    assert len(pd.read_csv(tmp_path / "sweep1" / "sweep.csv")) == 4
+
+
+def test_gather_names_the_jobs_that_failed(cli, tmp_path):
+    assert cli("-m", "prior.sd=100,-1,50", "output_dir=sweep", *TINY_OVERRIDES)[0] == 2
+    assert "Failed: job 1: prior.sd=-1 (failed). prior.sd is -1.0" in cli("study=gather", "study.sweep=sweep")[1]
+    table = pd.read_csv(tmp_path / "sweep" / "sweep.csv")
+    assert list(table.status) == ["done", "failed", "done"] and table.biot_mean.notna().sum() == 2
+    assert (tmp_path / "sweep" / "sweep.png").exists()
+
+
+def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
+    usual = [word for word in TINY_OVERRIDES if "steps" not in word and "samples" not in word]
+    usual += ["surrogate=pinn_operator", "surrogate.steps=2500", "mcmc.warmup_steps=200", "mcmc.num_samples=1000"]
+    assert command(*usual, f"output_dir={tmp_path / 'whole'}").returncode == 0
+    folder = tmp_path / "pieces"
+
+    def kill_when(pattern):
+        arguments = [sys.executable, "-m", "pyro_dahmc", *usual, f"output_dir={folder}", "resume=true"]
+        with subprocess.Popen(arguments) as process:
+            while not list(folder.glob(f"checkpoint/{pattern}")) and process.poll() is None:
+                time.sleep(0.02)
+            process.kill()
+        assert process.returncode == -signal.SIGKILL
+
+    for pattern in "settings.*", "training-*", "chain-0.safetensors":
+        kill_when(pattern)
+    assert not (folder / "summary.json").exists()
+    assert command(*usual, f"output_dir={folder}", "resume=true").returncode == 0
+    np.testing.assert_array_equal(alpha(folder), alpha(tmp_path / "whole"))
+
+
+def test_ctrl_c_keeps_what_was_drawn(cli, tmp_path, monkeypatch):
+    assert cli(*TINY_OVERRIDES, "output_dir=whole")[0] == 0
+    advance = Run.advance
+
+    def interrupted(run):
+        if run.delivered == 70:
+            raise KeyboardInterrupt  # not the signal itself, which a shell's background job ignores
+        return advance(run)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Run, "advance", interrupted)
+        status, output = cli(*TINY_OVERRIDES, "output_dir=run")
+    assert status == 130 and "resume=true" in output
+    np.testing.assert_array_equal(alpha("run"), alpha("whole")[:, :30])
+    assert "interrupted after 30 of 50" in load_result("run").summary["warnings"][0]
+    assert cli(*TINY_OVERRIDES, "output_dir=run", "resume=true")[0] == 0
+    np.testing.assert_array_equal(alpha("run"), alpha("whole"))
+
+
+SWEEP = ["-m", "seed=0,1", *TINY_OVERRIDES]
+
+
+@pytest.fixture(scope="module")
+def serial(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("serial")
+    assert command(*SWEEP, f"output_dir={folder}").returncode == 0
+    return folder
+
+
+def assert_same_sweep(folder, serial):
+    for job in "01":
+        np.testing.assert_array_equal(alpha(folder / job), alpha(serial / job))
+        assert json.loads((folder / job / "job.json").read_text())["status"] == "done"
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_launchers_give_the_serial_results(launcher, serial, tmp_path):
+    finished = command(*SWEEP, f"launcher={launcher}", f"output_dir={tmp_path}")
+    assert finished.returncode == 0, finished.stderr
+    assert_same_sweep(tmp_path, serial)
+
+
+def test_a_slurm_job_resumes_when_requeued(tmp_path):
+    """Stand-ins for Slurm's commands run the job here. It gets the signal of a time-out, and asks to be requeued."""
+    usual = [word for word in TINY_OVERRIDES if "samples" not in word and "progress" not in word]
+    usual += ["mcmc.num_samples=8000", "mcmc.num_chains=1", "surrogate=coarse", "surrogate.coarsening=1"]
+    tools, folder = tmp_path / "bin", tmp_path / "sweep"
+    tools.mkdir()
+    scripts = {
+        "sbatch": f'cp "$1" {tools}/job\nSLURM_JOB_ID=7 bash {tools}/job &>/dev/null &\necho "Submitted batch job 7"',
+        "srun": f'shift 5\necho $$ >> {tools}/pids\nexec "$@" >> {tools}/log 2>&1',
+        "scontrol": f'echo "$@" > {tools}/asked\n(sleep 2; SLURM_RESTART_COUNT=1 bash {tools}/job) >/dev/null 2>&1 &',
+        "sacct": 'echo "JobID|State|NodeList"; echo "7|RUNNING|here"',
+    }
+    for name, script in scripts.items():
+        (tools / name).write_text(f"#!/bin/bash\n{script}\n")
+        (tools / name).chmod(0o755)
+    arguments = [sys.executable, "-m", "pyro_dahmc", "-m", *usual, "launcher=slurm", f"output_dir={folder}"]
+    with subprocess.Popen(arguments, env=os.environ | {"PATH": f"{tools}:{os.environ['PATH']}"}) as launcher:
+        try:
+            wait_until(lambda: (folder / "0/checkpoint/chain-0.safetensors").exists())
+            saved = folder / "0/checkpoint/chain-0-draws-0.safetensors"
+            written = saved.stat().st_mtime_ns
+            os.kill(int((tools / "pids").read_text()), signal.SIGUSR2)
+            assert launcher.wait(300) == 0
+        finally:
+            launcher.kill()
+    assert (tools / "asked").read_text().split() == ["requeue", "7"] and len((tools / "pids").read_text().split()) == 2
+    assert saved.stat().st_mtime_ns == written
+    assert command(*usual, "progress=false", f"output_dir={tmp_path / 'whole'}").returncode == 0
+    np.testing.assert_array_equal(alpha(folder / "0"), alpha(tmp_path / "whole"))
+
+
+@pytest.mark.slow
+def test_ray_gives_the_serial_results(serial, tmp_path):
+    """Ray may probe outside addresses, so it only ever runs in a network namespace with nothing but loopback."""
+    pytest.importorskip("hydra_plugins.hydra_ray_launcher", reason="the extra 'ray' is not installed")
+    isolated = ["unshare", "--net", "--map-root-user", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+    if not shutil.which("unshare") or subprocess.run([*isolated, "true"], check=False).returncode:
+        pytest.skip("cannot make a network namespace here")
+    arguments = [sys.executable, "-m", "pyro_dahmc", *SWEEP, "launcher=ray", f"output_dir={tmp_path}"]
+    subprocess.run([*isolated, *arguments], env=os.environ | {"RAY_USAGE_STATS_ENABLED": "0"}, check=True, timeout=600)
+    assert_same_sweep(tmp_path, serial)
+
+
+def test_table1_in_shards_and_again_from_its_cells(cli, tmp_path):
+    study = ["study=table1", "study.count=2", "study.surrogates=[pinn_general,mlp,solver]", "study.proposals=[mala]"]
+    study += [*TINY_OVERRIDES, "surrogate.batch=32"]
+    assert "5 of 10 cells are left" in cli("-m", *study, "study.shards=2", "study.shard=0", "output_dir=table")[1]
+    finished = {path: path.stat().st_mtime_ns for path in (tmp_path / "table" / "cells").glob("0-*")}
+    assert (
+        command(
+            "-m", *study, "study.shards=2", "study.shard=0,1", "launcher=joblib", "output_dir=table", cwd=tmp_path
+        ).returncode
+        == 0
+    )
+    assert len(finished) == 5 and finished == {path: path.stat().st_mtime_ns for path in finished}
+    assert cli(*study, "output_dir=serial")[0] == 0
+    sharded, serial = (pd.read_csv(tmp_path / name / "table1.csv") for name in ("table", "serial"))
+    assert list(sharded.delayed_acceptance) == [False, True, False, True, False]
+    np.testing.assert_allclose(sharded.ess[2:], serial.ess[2:])
+    assert "| mlp | mala | True |" in (tmp_path / "table" / "table1.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("study", "options", "product"),
+    [
+        ("experiment", [], "report.html"),
+        ("coverage", ["study.count=2"], "coverage.csv"),
+        ("calibration", ["study.count=3"], "figures/ranks.png"),
+        ("accuracy", ["surrogate.batch=32"], "figures/accuracy.png"),
+        ("warm_start", ["study.steps=[20]", "surrogate.batch=32"], "warm_start.csv"),
+        ("figures", ["surrogate.batch=32"], "figures/traces.png"),
+        pytest.param(
+            "benchmark",
+            ["study.draws=32", "study.grids=[21]", "study.times=[]", "study.degrees=[]"],
+            "scaling.csv",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_each_study_runs(cli, tmp_path, study, options, product):
+    status, output = cli(f"study={study}", *options, *TINY_OVERRIDES, "output_dir=study")
+    assert status == 0, output
+    assert (tmp_path / "study" / product).stat().st_size > 100
+
+
+def test_every_study_has_a_module():
+    for config in (ROOT / "conf" / "study").glob("*.yaml"):
+        assert callable(import_module(f"pyro_dahmc.studies.{STUDIES[config.stem]}").run)
+
+
+def test_inspecting_a_file_loads_no_torch(tmp_path):
+    program = "import sys; from pyro_dahmc.cli import main; main(); assert not {'torch', 'numba'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", program, "study=inspect", TABLE], cwd=tmp_path, check=True)
+
+
+def test_a_resumed_run_keeps_its_settings_and_can_be_extended(cli, monkeypatch):
+    assert cli(TABLE, "problem.c0=35000", "prior.sd=50", *TINY_OVERRIDES, "output_dir=run")[0] == 0
+    first = alpha("run")
+    assert cli("output_dir=run", "resume=true", "mcmc.num_samples=70")[0] == 0
+    assert alpha("run").shape[1] == 70 and load_result("run").settings["prior"]["sd"] == 50
+    np.testing.assert_array_equal(alpha("run")[:, :50], first)
+    assert infer_biot(output_dir="run", resume=True).summary["draws"]["each"] == 70
+    assert infer_biot(output_dir="run", resume=True, mcmc={"num_samples": 80}).summary["draws"]["each"] == 80
+    for change, message in ("sampler=da_mala", "sampler.name was"), ("budget=paper", "mcmc.num_chains was 4"):
+        assert message in cli("output_dir=run", "resume=true", change)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("overrides", "uniform"),
+    [([], True), (["surrogate=coarse", "surrogate.coarsening=8", "sampler=hmc"], False)],
+    ids=["exact", "biased"],
+)
+def test_simulation_based_calibration(cli, tmp_path, overrides, uniform):
+    assert cli("study=calibration", *overrides, "progress=false", "output_dir=sbc")[0] == 0
+    assert pd.read_csv(tmp_path / "sbc" / "calibration.csv").uniform.all() == uniform

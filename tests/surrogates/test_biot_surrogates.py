@@ -1,0 +1,135 @@
+"""The Biot model and its surrogates: every fast path against the general one."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import EXTRAS, fitted, run, settings_for
+from pyro import poutine
+from pyro.infer import NUTS, Predictive
+from pyro.infer.mcmc.util import initialize_model
+from pyro.ops.integrator import potential_grad
+
+from pyro_dahmc import BiotModel, DelayedAcceptanceHMC, FinSolver, InputError, adaptive_kernel
+from pyro_dahmc.analysis.configuration import make_settings
+from pyro_dahmc.analysis.settings import SURROGATES
+from pyro_dahmc.sampler.metric import Metric
+from pyro_dahmc.sampler.potential import Potential
+from pyro_dahmc.solvers.forward import predict
+from pyro_dahmc.studies import stages
+from pyro_dahmc.support.tensors import to_tensor
+from pyro_dahmc.surrogates.fused_trajectory import FusedPotential
+from pyro_dahmc.surrogates.laplace import by_differences, find_laplace
+
+
+@pytest.mark.parametrize("extra", EXTRAS)
+@pytest.mark.parametrize("surrogate", ["mlp", "linear", "coarse", "pinn_operator", "pinn"])
+def test_flat_potentials_equal_pyros(surrogate, extra):
+    case, trained = fitted(surrogate, extra)
+    model = case.model.with_forward(trained.learner.surrogate)
+    flat, general = model.flat_potential(), initialize_model(model)[1]
+    positions = trained.laplace.sample(3, np.random.default_rng(0))
+    energies, gradients = flat.energy_and_gradient(positions)
+    np.testing.assert_allclose(flat.energy(positions), energies, atol=1e-3)
+    for position, energy, gradient in zip(to_tensor(positions), energies, gradients, strict=True):
+        slopes, value = potential_grad(general, {"sigma": position[0].clone(), "z": position[1:].clone()})
+        assert energy == pytest.approx(value.item(), abs=1e-3)
+        np.testing.assert_allclose(gradient, np.r_[slopes["sigma"], slopes["z"]], atol=1e-4 * np.abs(gradient).max())
+
+
+def test_the_fused_trajectory_equals_the_general_one():
+    case, trained = fitted("mlp")
+    fused, rng = case.model.with_forward(trained.learner.surrogate).flat_potential(), np.random.default_rng(0)
+    assert isinstance(fused, FusedPotential)
+    start = fused.point(trained.laplace.sample(5, rng), True)
+    arguments = start, rng.standard_normal(start.position.shape), Metric(trained.laplace.root), 0.3, 6
+    np.testing.assert_allclose(
+        fused.trajectory(*arguments)[0].position, Potential.trajectory(fused, *arguments)[0].position, atol=1e-6
+    )
+
+
+def test_the_kernel_draws_the_same_on_both_paths():
+    case, trained = fitted("mlp")
+    models, draws = [case.model, case.model.with_forward(trained.learner.surrogate)], []
+    start = {"sigma": to_tensor(trained.laplace.mean[0]), "z": to_tensor(trained.laplace.mean[1:])}
+    for pair in models, [poutine.scale(model, scale=1.0) for model in models]:
+        kernel = DelayedAcceptanceHMC(*pair, inverse_mass_matrix=trained.laplace.covariance, step_size=0.3)
+        kernel.initial_params = start
+        kernel.setup(0)
+        kernel._launch.seed = 7
+        draws.append([kernel.sample(start)["z"] for _ in range(10)])
+        assert isinstance(kernel._run.chains.transition.surrogate, FusedPotential) == (pair is models)
+    np.testing.assert_allclose(*draws, atol=1e-4)
+
+
+def test_adaptive_kernel_takes_a_biot_model_on_the_fast_path():
+    case, _ = fitted("linear")
+    kernel, paths = adaptive_kernel(case.model, case.solver, budget=800, progress=False), set()
+    mcmc = run(kernel, hook_fn=lambda kernel, *_: paths.add(type(kernel._run.chains.transition.surrogate)))
+    assert paths == {FusedPotential}
+    assert mcmc.diagnostics()["second-stage acceptance rate"]["chain 0"] > 0.9
+
+
+def test_a_changed_model_or_solver_is_not_bypassed():
+    case, trained = fitted("linear")
+
+    class Tempered(BiotModel):
+        def __call__(self):
+            return poutine.scale(super().__call__, scale=0.5)()
+
+    class Shifted(FinSolver):
+        def forward(self, parameters):
+            return super().forward(parameters) + 1
+
+    assert Tempered(case.solver, case.observations, case.model.prior).flat_potential() is None
+    shifted = Shifted(case.problem, case.solver.setup.t, case.solver.setup.x, degree=3, nt=61, nx=41)
+    energies = [
+        case.model.with_forward(f).flat_potential().energy(trained.laplace.mean[None]) for f in (shifted, case.solver)
+    ]
+    assert energies[0] > energies[1] + 1000
+
+
+def test_predictive_and_stock_nuts():
+    case, _ = fitted("linear")
+    for parallel in False, True:
+        prior = Predictive(case.model, num_samples=7, parallel=parallel)(observe=False)
+        assert prior["y"].shape == (7, 152) and prior["y"].std(0).min() > 0
+        assert prior["alpha"].reshape(7, -1).shape == (7, 10)
+    draws = run(NUTS(case.model, max_tree_depth=3), draws=5, warmup=10).get_samples()
+    assert Predictive(case.model, draws)(observe=False)["y"].shape == (5, 152)
+
+
+def test_non_finite_observations_are_refused():
+    case, _ = fitted("linear")
+    with pytest.raises(InputError, match="1 non-finite"):
+        BiotModel(case.solver, np.r_[np.nan, case.observations[1:]], case.model.prior)
+
+
+def test_laplace_is_exact_for_a_linear_map():
+    case, trained = fitted("linear")
+    linear = trained.learner.surrogate
+    model = BiotModel(linear, case.observations, case.model.prior, noise_shape=1e8, noise_rate=1e8 / 0.04)
+    laplace = find_laplace(model, by_differences(lambda rows: predict(linear, rows)), *model.prior_centre())
+    (centre, value, slope), root = linear.arrays(), case.model.prior.root
+    covariance = np.linalg.inv(np.eye(10) + root @ slope @ slope.T @ root / 0.04**2)
+    mean = covariance @ root @ slope @ (case.observations - value + centre @ slope) / 0.04**2
+    np.testing.assert_allclose(laplace.covariance[1:, 1:], covariance, atol=1e-4)
+    np.testing.assert_allclose(laplace.mean[1:], mean, atol=1e-4)
+
+
+def test_few_observations_do_not_collapse_the_noise():
+    case = stages.case_of(make_settings({"data.every": 1700, "solver.nt": 61, "solver.nx": 41}))
+    laplace = find_laplace(case.model, by_differences(case.solver.predict), *case.model.prior_centre())
+    assert len(case.observations) == 16
+    assert 0.01 < np.exp(laplace.mean[0]) < 0.1
+
+
+@pytest.mark.parametrize("surrogate", SURROGATES)
+def test_no_tensor_ignores_its_inputs_device(surrogate):
+    """With no GPU at hand: a tensor made on the default device would be a meta tensor, and fail."""
+    settings = settings_for(
+        surrogate, "calibrated", **{"mcmc.num_samples": 8, "mcmc.warmup_steps": 20, "mcmc.num_chains": 2}
+    )
+    with torch.device("meta"):
+        case = stages.case_of(settings)
+        draws = stages.sample(case, stages.train(case, settings), settings).get_samples()["z"]
+    assert draws.device.type == "cpu" and draws.isfinite().all()

@@ -1,14 +1,18 @@
 # Every setting of one analysis. docs/configuration.md says more.
 
 data:
-  path: null # a table: time, and a column per sensor. null simulates the data
+  path: null # a table of time and sensors, or a list with a file for each. null simulates the data
   simulate: disc # without a path: disc (the paper's study) or rig (like its experiment)
   time_column: null # a name or a 0-based index; null finds it
   columns: null # the sensors' names or indices; null finds them
   positions: null # one for each sensor column; null reads them from the header
-  ambient: 0.0 # the fluid's temperature
+  ambient: 0.0 # the fluid's temperature, in the file's unit
   ambient_column: null
-  every: null # observe one row per this many seconds
+  ambient_sd: null # K; 1 with a body
+  temperature_unit: null # C, K or F; null reads it from the header
+  steady: null # a table of position and temperature; null goes by the header
+  every: null # one observation per this many seconds
+  average: null # the rows' mean for each observation, not one of them; true with a body
   start: null # use only this window, in seconds from the first row
   stop: null
   interval: null # seconds per row, for a file without times
@@ -26,13 +30,24 @@ data:
 rig: null # a YAML file of settings that a rig's runs share
 
 body: # in SI units. With a shape, the positions are metres, and h is reported
-  shape: null # disc or rod
+  shape: null # disc, rod or bar
   thickness: null # of a disc
   cooled_faces: 2
   diameter: null # of a rod
+  area: null # of a bar's section
+  perimeter: null
+  start: null # where the body ends; null is at the outer sensors
+  stop: null
   density: null
   specific_heat: null
   conductivity: null
+  conductivity_sd: null # a tenth of the conductivity
+
+ends: # each is measured, insulated, convective or heated
+  start: measured
+  stop: measured
+  power: null # W, into a heated end
+  power_column: null
 
 problem: # c0 u_t = c1 u_xx + (c2 / x) u_x - Bi u; for data without a body
   c0: null
@@ -48,16 +63,20 @@ prior:
   kernel_t: squared_exponential
   kernel_x: matern52
   degree: 10
+  steps: [] # with a body: times at which h may jump, in seconds from the first row
+  form: null # constant or field; null lets the data of a body choose
 
 noise: # sigma ~ Gamma(shape, rate)
   shape: 2.0
   rate: null # a mean of 4% of the largest observation
   likelihood: normal # or student_t
   dof: 4.0
+  correlated: null # in time; true with a body
 
 sensors:
   offset_sd: null # 0, or 0.5 K with a body
   gain_sd: null # 0, or 0.0075 with a body
+  position_sd: null # m; with a body, 0.5 mm and a hundredth of the sensors' spacing
 
 surrogate: # surrogate=NAME sets the name and its sizes
   name: mlp
@@ -87,7 +106,7 @@ mcmc:
   num_samples: 600 # for each chain
   warmup_steps: 300
 
-solver: # null is 401, or finer where the data need it
+solver: # null is 401 (nx is 101 with a body), or finer where the data need it
   nt: null
   nx: null
 

@@ -39,7 +39,7 @@ def pressures(weights: np.ndarray) -> np.ndarray:
 
 def model(forward: Any, data: torch.Tensor) -> None:
     weights = pyro.sample("weights", dist.Normal(data.new_zeros(PARAMETERS), 1.0).to_event(1))
-    pyro.sample("pressures", dist.Normal(forward(weights), NOISE).to_event(1), obs=data)
+    pyro.sample("pressures", dist.Normal(forward(weights), NOISE).to_event(2), obs=data)
 
 
 def effective_size_and_solves(mcmc: MCMC) -> tuple[float, int]:
@@ -47,15 +47,23 @@ def effective_size_and_solves(mcmc: MCMC) -> tuple[float, int]:
     return float(arviz.ess(draws)["weights"].mean()), int(draws.sample_stats["exact_solve"].sum())
 
 
-def compare(draws: int = 1500, random_walk_draws: int = 40_000, seed: int = 0) -> dict[str, float]:
-    rng = np.random.default_rng(seed)
-    data = torch.from_numpy(pressures(rng.standard_normal(PARAMETERS)).ravel() + NOISE * rng.standard_normal(64))
+def simulated_data() -> torch.Tensor:
+    rng = np.random.default_rng(0)
+    return torch.from_numpy(pressures(rng.standard_normal(PARAMETERS)) + NOISE * rng.standard_normal((8, 8)))
+
+
+def run(draws: int = 1500, seed: int = 0) -> MCMC:
+    data = simulated_data()
     pyro.set_rng_seed(seed)
-    kernel = adaptive_kernel(model, pressures, data, budget=4000, seed=seed, jit_compile=True, ignore_jit_warnings=True)
-    ours = MCMC(kernel, draws, warmup_steps=400)
-    ours.run(data)
+    mcmc = MCMC(adaptive_kernel(model, pressures, data, budget=4000, seed=seed), draws, warmup_steps=100)
+    mcmc.run(data)
+    return mcmc
+
+
+def compare(draws: int = 1500, random_walk_draws: int = 40_000, seed: int = 0) -> dict[str, float]:
+    ours, data = run(draws, seed), simulated_data()
     ess, solves = effective_size_and_solves(ours)
-    total = kernel.training_solves + ours.diagnostics()["exact solves"]["chain 0"]
+    total = ours.kernel.training_solves + ours.diagnostics()["exact solves"]["chain 0"]
 
     # The rival gets a head start for nothing: our draws' covariance, and a point in the posterior.
     weights = ours.get_samples()["weights"]

@@ -48,9 +48,7 @@ def run(path: str, draws: int = 2000, seed: int = 0) -> MCMC:
     data = json.loads(Path(path).read_text())
     log_counts = torch.tensor([data["y_init"], *data["y"]], dtype=torch.float64).log()
     solver = partial(log_populations, np.array([0.0, *data["ts"]]))
-    kernel = adaptive_kernel(
-        model, solver, log_counts, budget=2000, seed=seed, jit_compile=True, ignore_jit_warnings=True
-    )
+    kernel = adaptive_kernel(model, solver, log_counts, seed=seed)
     pyro.set_rng_seed(seed)
     mcmc = MCMC(kernel, num_samples=draws, warmup_steps=500)
     mcmc.run(log_counts)

@@ -18,7 +18,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from pyro_dahmc.errors import InputError
+from pyro_dahmc.errors import InputError, require
 from pyro_dahmc.studies import STUDIES
 
 
@@ -30,7 +30,12 @@ def run_job(config: DictConfig) -> None:
     tree: Any = OmegaConf.to_container(config, resolve=True)
     options, _ = tree.pop("study"), tree.pop("output_dir")
     folder = Path(hydra_config.runtime.output_dir)
-    in_sweep = hydra_config.mode == RunMode.MULTIRUN
+    in_sweep, launcher = hydra_config.mode == RunMode.MULTIRUN, hydra_config.runtime.choices["launcher"]
+    with _plain_errors():
+        require(
+            in_sweep or launcher == "serial",
+            f"launcher={launcher} acts only on a sweep, so this job would run here. Add -m, even for a single job.",
+        )
     job = Job(flatten(tree), list(hydra_config.overrides.task), options, folder, folder.parent if in_sweep else folder)
     # In a sweep the launcher collects a job's error, so that the other jobs still run.
     study = import_module(f"pyro_dahmc.studies.{STUDIES[hydra_config.runtime.choices['study']]}")
@@ -81,6 +86,8 @@ def _plain_errors() -> Iterator[None]:
 def main() -> None:
     """Run the command. Bad input ends in one message and exit status 2."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, where it would print a traceback
+    OmegaConf.register_new_resolver("gpus", lambda device: int(str(device).startswith("cuda")), replace=True)
+    OmegaConf.register_new_resolver("or_none", lambda count: count or None, replace=True)
     # Searching the libraries' million objects for cycles, during imports and again at exit, would cost seconds.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

@@ -41,3 +41,8 @@ def require_positive(section: str, owner: Any, *names: str) -> None:
 def require_choice(name: str, value: Any, choices: Any) -> None:
     listed = ", ".join(choice for choice in choices if choice)
     require(value in choices, f"{name} is '{value}', but must be one of: {listed}.")
+
+
+def require_not_negative(section: str, owner: Any, name: str) -> None:
+    value = getattr(owner, name)
+    require(value is None or 0 <= value < math.inf, f"{section}{name} is {value}, but must be finite and not negative.")

@@ -1,5 +1,7 @@
 """What several test files share."""
 
+import os
+import shutil
 import subprocess
 import sys
 import time
@@ -164,3 +166,11 @@ def wait_until(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def run_on_loopback(arguments, **environment):
+    """Ray, Dask and MPI may probe outside addresses, so they run in a network namespace with nothing but loopback."""
+    isolated = ["unshare", "--net", "--map-root-user", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+    if not shutil.which("unshare") or subprocess.run([*isolated, "true"], check=False).returncode:
+        pytest.skip("cannot make a network namespace here")
+    subprocess.run([*isolated, *arguments], env=os.environ | environment, check=True, timeout=600)

@@ -6,14 +6,13 @@ import shutil
 
 import nbclient
 import nbformat
-import numpy as np
+import pandas as pd
 import pytest
-from helpers import DATA, ROOT, SHARED, TINY, needs_shared
+from helpers import DATA, ROOT, SHARED, TINY, command, needs_shared
 
 import pyro_dahmc
 from pyro_dahmc import main_job
 from pyro_dahmc.analysis.configuration import make_settings, preset
-from pyro_dahmc.kernels.export import chain_records, effective_sizes
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -49,7 +48,7 @@ def test_links_and_overrides_exist(page):
     known = set(preset("settings")).union(
         *(preset(f"study/{path.stem}") for path in (ROOT / "conf" / "study").iterdir())
     )
-    sections = "data|body|problem|prior|noise|sensors|surrogate|sampler|mcmc|solver|study"
+    sections = "data|body|ends|problem|prior|noise|sensors|surrogate|sampler|mcmc|solver|study"
     assert set(re.findall(rf"(?<![\w.])((?:{sections})\.\w+)=", text)) <= known
 
 
@@ -60,15 +59,19 @@ def test_every_setting_and_public_name_is_documented():
 
 @needs_shared
 @pytest.mark.slow
-def test_lynx_hare_matches_stan():
-    mcmc = runpy.run_path(ROOT / "examples" / "lynx_hare.py")["run"](SHARED / "lynx_hare.json")
-    sites = mcmc.get_samples(group_by_chain=True)
-    draws = np.dstack([sites[name] for name in ("rates", "start", "sigma")])
-    mean = np.array([0.54686, 0.027747, 0.80010, 0.024086, 34.035, 5.9359, 0.24806, 0.25102])
-    sd = np.array([0.06305, 0.004155, 0.08937, 0.003528, 2.917, 0.5306, 0.04326, 0.04359])
-    assert np.abs((draws.mean((0, 1)) - mean) / sd).max() < 0.15
-    assert np.abs(draws.std((0, 1)) / sd - 1).max() < 0.10
-    assert effective_sizes(draws).min() / chain_records(mcmc)["exact_solve"].sum() >= 0.5
+@pytest.mark.parametrize("name", ["lynx_hare", "darcy", "membrane"])
+def test_the_large_examples_match_their_references(name, tmp_path):
+    done = command(
+        "study=suite",
+        f"study.problems=[{name}]",
+        "study.count=1",
+        f"study.data={SHARED}",
+        f"output_dir={tmp_path}",
+        cwd=ROOT,
+    )
+    assert done.returncode == 0, done.stderr
+    (row,) = pd.read_csv(tmp_path / "suite_runs.csv").itertuples()
+    assert not row.wrong and row.ess > 400 and row.solves <= 40_000
 
 
 @pytest.mark.slow

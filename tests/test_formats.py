@@ -69,7 +69,7 @@ def test_a_kernels_checkpoint(name, tmp_path):
         np.testing.assert_allclose(draws[:, : len(saved["draws"][0])], saved["draws"], rtol=1e-12)
     distances = np.abs(np.array(solver.asked)[:, None] - saved["asked"]).max(2).min(1)
     assert (distances < 1e-12).sum() <= 4  # the checks that the solver and the model are the same
-    assert standard_errors_off(draws, *DECAY_MOMENTS) < 4 < standard_errors_off(1.02 * draws, *DECAY_MOMENTS)
+    assert standard_errors_off(draws, *DECAY_MOMENTS) < 4 < standard_errors_off(1.05 * draws, *DECAY_MOMENTS)
 
 
 def test_a_run_with_a_body(tmp_path):

@@ -8,6 +8,7 @@ hydra:
     ray:
       remote:
         num_cpus: 1
+        num_gpus: ${gpus:${device}}
 
 threads: 1
 progress: false

@@ -6,6 +6,7 @@ defaults:
 hydra:
   launcher:
     cpus_per_task: 2
+    gpus_per_node: ${or_none:${gpus:${device}}}
     mem_gb: 4
     timeout_min: 60
     max_num_timeout: 10

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyro_dahmc.analysis.loading import measurements_of
-from pyro_dahmc.analysis.settings import McmcSettings, ProblemSettings, Settings
+from pyro_dahmc.analysis.settings import McmcSettings, PriorSettings, Settings
 from pyro_dahmc.analysis.units import as_given, from_body
 from pyro_dahmc.errors import require
 from pyro_dahmc.fin.biot_model import BiotModel
@@ -14,17 +13,15 @@ from pyro_dahmc.fin.conditions import Conditions, fit_conditions
 from pyro_dahmc.fin.measurements import Measurements, rows_every
 from pyro_dahmc.fin.prior import BiotPrior
 from pyro_dahmc.fin.problem import FinProblem
-from pyro_dahmc.fin.simulate import Simulation
 from pyro_dahmc.fin.solver import FinSolver
 from pyro_dahmc.fin.spikes import find_spikes
 from pyro_dahmc.support.arrays import Array
-from pyro_dahmc.tables.table import Table
 
 MAX_OBSERVATIONS = 50_000
 MAX_STORED_VALUES = 1_000_000_000
 _THIN_ABOVE = 15_000
 # A standard thermocouple's tolerance is 0.75% or more of the reading; 0.5 K is a usual offset.
-_THERMOCOUPLE = 0.5, 0.0075
+THERMOCOUPLE = 0.5, 0.0075
 
 
 @dataclass(frozen=True)
@@ -38,10 +35,16 @@ class Case:
     h_per_biot: float | None
     notes: list[str]
     truth: Callable[[Array, Array], Array] | None = None  # the Bi of simulated data
+    start: Array | None = None  # a position near the mode, if one is known
 
     @property
     def problem(self) -> FinProblem:
         return self.solver.setup.problem
+
+    def search_from(self) -> tuple[Array, Array]:
+        """Where a search for the mode starts, and the prior's spread."""
+        centre, scale = self.model.prior_centre()
+        return centre if self.start is None else self.start, scale
 
     def on_grid(self, nt: int, nx: int) -> "Case":
         solver = self.solver.on_grid(nt, nx)
@@ -50,6 +53,11 @@ class Case:
 
 def build_case(measurements: Measurements, settings: Settings) -> Case:
     times, positions = measurements.times, measurements.positions
+    require(
+        len(positions) >= 3,
+        f"There are {len(positions)} sensors, but at least 3 are needed: two boundaries and one between. "
+        "With a body, fewer will do if you describe its ends, as in ends.stop=insulated.",
+    )
     has_body, robust = settings.body.shape is not None, settings.noise.likelihood == "student_t"
     c0, c1, c2, h_per_biot = from_body(settings.body, *positions[[0, -1]]) if has_body else as_given(settings.problem)
     spikes = find_spikes(measurements.values)
@@ -62,16 +70,10 @@ def build_case(measurements: Measurements, settings: Settings) -> Case:
     )  # fmt: skip
     t, x, observations, notes = _observations(measurements, conditions, settings.data.every)
 
-    if has_body and not measurements.ambient.any():
-        notes.append("The ambient is 0, so the readings count as above ambient. If they are not, set data.ambient.")
-
-    options = vars(settings.prior).copy()
-    if h_sd := options.pop("h_sd"):
-        options["sd"] = h_sd / h_per_biot
-    prior = BiotPrior(problem, **options)
+    prior = process_prior(problem, settings.prior, h_per_biot)
     offset_sd, gain_sd = (
         default * has_body if given is None else given
-        for given, default in zip(vars(settings.sensors).values(), _THERMOCOUPLE, strict=True)
+        for given, default in zip((settings.sensors.offset_sd, settings.sensors.gain_sd), THERMOCOUPLE, strict=True)
     )
     calibrated = bool(offset_sd or gain_sd)
     (nt, nx), sensors = settings.solver.grid, positions if calibrated else None
@@ -82,6 +84,15 @@ def build_case(measurements: Measurements, settings: Settings) -> Case:
         sensors=len(positions) * calibrated, offset_sd=offset_sd, gain_sd=gain_sd,
     )  # fmt: skip
     return Case(measurements, conditions, solver, model, observations, spikes, h_per_biot, notes)
+
+
+def process_prior(problem: FinProblem, settings: PriorSettings, h_per_biot: float | None) -> BiotPrior:
+    options = {name: value for name, value in vars(settings).items() if name not in ("h_sd", "steps", "form")}
+    if settings.h_sd and h_per_biot:
+        options["sd"] = settings.h_sd / h_per_biot
+    if problem.steady:
+        options["length_t"] = 1e9
+    return BiotPrior(problem, **options)
 
 
 def check_size(case: Case, mcmc: McmcSettings) -> None:
@@ -114,12 +125,3 @@ def _observations(
     )
     t = times[rows[row]]
     return t, measurements.positions[1:-1][sensor], inside[rows[row], sensor] - conditions.ambient(t), notes
-
-
-def load_case(settings: Settings, table: Table, simulation: Simulation | None) -> Case:
-    if simulation is not None and settings.problem.c0 is None:
-        given = settings.problem
-        settings = replace(settings, problem=ProblemSettings(simulation.problem.c0, given.c1, given.c2))
-    measurements, notes = measurements_of(table, settings.data)
-    case = build_case(measurements, settings)
-    return replace(case, notes=[*notes, *case.notes], truth=simulation.truth if simulation else None)

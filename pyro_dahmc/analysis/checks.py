@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy import stats
 
 from pyro_dahmc.analysis.case import Case
@@ -23,13 +24,16 @@ class Evidence:
     settings: Settings
     summary: dict[str, Any]
     records: Array
-    residuals: Array
+    residuals: Array  # whitened
     z: Array
     grid_error: GridError
+    doubts: tuple[str, ...]  # from training
+    fields: xr.Dataset
+    jump: float | None
 
 
 def warnings_for(evidence: Evidence) -> list[str]:
-    checks = _completeness, _mixing, _second_stage, _correlation, _spikes, _grid, _degree, _conflict
+    checks = _completeness, _mixing, _second_stage, _correlation, _spikes, _grid, _degree, _conflict, _physics
     return [sentence for check in checks for sentence in check(evidence)]
 
 
@@ -67,6 +71,7 @@ def _mixing(evidence: Evidence) -> Iterator[str]:
 
 
 def _second_stage(evidence: Evidence) -> Iterator[str]:
+    yield from evidence.doubts
     second = evidence.summary["acceptance"]["second"]
     if second < LOW_SECOND_STAGE + 0.1:
         yield (
@@ -76,15 +81,15 @@ def _second_stage(evidence: Evidence) -> Iterator[str]:
 
 
 def _correlation(evidence: Evidence) -> Iterator[str]:
-    lag1 = evidence.summary["residuals"]["lag1"]
+    lag1 = evidence.summary["residuals"]["whitened_lag1"]
     if lag1 > max(0.3, 3.5 / np.sqrt(len(evidence.residuals))):
         if evidence.case.solver.setup.calibrated:
             remedy = "Raise data.every, and check the positions and the material."
         else:
             remedy = "Calibrate the sensors (sensors.offset_sd=0.5 sensors.gain_sd=0.0075), or raise data.every."
         yield (
-            f"The residuals are correlated in time (lag-1 autocorrelation {lag1:.2f}), but the model takes them as "
-            f"independent, so the intervals are too narrow and Bi may be biased. {remedy}"
+            f"The residuals are more correlated in time than the model allows (lag-1 autocorrelation {lag1:.2f}), "
+            f"so the intervals are too narrow and Bi may be biased. {remedy}"
         )
 
 
@@ -115,7 +120,7 @@ def _grid(evidence: Evidence) -> Iterator[str]:
 def _degree(evidence: Evidence) -> Iterator[str]:
     prior = evidence.case.model.prior
     error = prior.approximation_error()
-    if error > 0.1:
+    if error > 0.1 and evidence.summary["form"] == "field":
         yield (
             f"A Chebyshev degree of {prior.basis.degree} is too low for the prior: its covariance is off by "
             f"{error:.0%}, so fast changes of Bi are ruled out. Raise prior.degree (up to {MAX_DEGREE}), or lengthen "
@@ -134,8 +139,8 @@ def _conflict(evidence: Evidence) -> Iterator[str]:
         ),
         (
             evidence.z[:, size:],
-            "the sensors' calibration",
-            "Check the positions and the ambient, or raise sensors.offset_sd and sensors.gain_sd.",
+            "the sensors' calibration, or of the material,",
+            "Check the positions, the ambient and the conductivity, or raise their sds.",
         ),
     )
     for z, subject, remedy in blocks:
@@ -153,3 +158,45 @@ def _conflict(evidence: Evidence) -> Iterator[str]:
             f"The noise prior and the data are in conflict: sigma is {sigma:.2g}, but the prior expects "
             f"{noise_prior.mean():.2g}. Lower noise.rate."
         )
+
+
+def _physics(evidence: Evidence) -> Iterator[str]:
+    summary, case = evidence.summary, evidence.case
+    if not case.h_per_biot:
+        return
+    h, upper = summary["h_effective"], evidence.fields["h"].sel(statistic="upper")
+    if h["upper"] < 0 or (summary["form"] == "field" and upper.min() < 0):
+        time, place = np.unravel_index(upper.to_numpy().argmin(), upper.shape)
+        where = "" if h["upper"] < 0 else f" near t = {float(upper.t[time]):.4g} s, x = {float(upper.x[place]):.3g} m"
+        yield (
+            f"h is credibly negative{where}, which convection cannot be. The usual causes are a wrong ambient, "
+            "positions in the wrong order, heat that enters between the ends, and a wrong material."
+        )
+    if h["sd"] > 0.5 * case.model.prior.sd * case.h_per_biot:
+        yield (
+            f"This set-up cannot determine h: its sd of {h['sd']:.2g} is most of the prior's. The body must be well "
+            "away from the ambient, and long or thin enough to lose a measurable share of its heat."
+        )
+    if evidence.jump is not None:
+        yield (
+            f"h seems to jump at about {evidence.jump:.4g} s, which a smooth field cannot follow. "
+            f"If something was switched then, set prior.steps=[{evidence.jump:.4g}], or its exact time."
+        )
+
+
+def notes_for(evidence: Evidence) -> list[str]:
+    """What the data leave to the prior."""
+    summary, uncertainty = evidence.summary, getattr(evidence.case.model, "uncertainty", None)
+    notes = [f"The data say nothing of h from x = {low:.3g} to {high:.3g} m." for low, high in summary["uninformed"]]
+    if (
+        uncertainty
+        and summary["conductivity"]["sd"] > 0.8 * uncertainty.conductivity * summary["conductivity"]["mean"] > 0
+    ):
+        notes.append(
+            "The data do not tell the conductivity: its figure is merely the prior, and h is only as good as that."
+        )
+    if (factor := getattr(evidence.case.model, "widening", 1.0)) >= 1.5:
+        notes.append(
+            f"The sensors are further off than is usual, so their tolerances were taken {factor:.1f} times as wide."
+        )
+    return notes

@@ -14,12 +14,13 @@ from omegaconf.errors import OmegaConfBaseException
 
 from pyro_dahmc.analysis.settings import SAMPLERS, SURROGATES, Settings
 from pyro_dahmc.errors import InputError, require, require_choice
+from pyro_dahmc.support.trees import map_leaves
 from pyro_dahmc.tables.text import decode, read_bytes
 
 _GROUPS = {"surrogate": SURROGATES, "sampler": SAMPLERS, "budget": ("laptop", "paper")}
-_RIG_SECTIONS = ("body", "data", "sensors", "prior", "noise", "problem", "solver")
+_RIG_SECTIONS = ("body", "ends", "data", "sensors", "prior", "noise", "problem", "solver")
 # Setting one of a pair replaces the other, where the rig file gave that.
-_ALTERNATIVES = {"data.ambient": "data.ambient_column", "prior.sd": "prior.h_sd"}
+_ALTERNATIVES = {"data.ambient": "data.ambient_column", "prior.sd": "prior.h_sd", "ends.power": "ends.power_column"}
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -64,7 +65,7 @@ def read_rig(path: str) -> dict[str, Any]:
             raise unknown_setting(key, known, f" for a rig file, as in {path}")
         require("${" not in str(value), f"The rig file {path} must hold plain values, but {key} is '{value}'.")
     if flat.get("data.path"):
-        flat["data.path"] = str(file.parent / str(flat["data.path"]))
+        flat["data.path"] = map_leaves(lambda name: str(file.parent / str(name)), flat["data.path"])
     return {key: value for key, value in flat.items() if key in known}
 
 

@@ -37,9 +37,10 @@ def grid_error(case: Case, laplace: Laplace) -> GridError:
 
 def choose_grid(case: Case, settings: SolverSettings) -> tuple[Case, GridError]:
     """Refine whichever direction the settings leave open, until its error is negligible."""
-    laplace = find_laplace(case.model, by_differences(case.solver.predict), *case.model.prior_centre())
+    laplace = find_laplace(case.model, by_differences(case.solver.predict), *case.search_from())
     while True:
         error, nt, nx = grid_error(case, laplace), case.solver.nt, case.solver.nx
+        error = error._replace(in_time=0.0) if case.problem.steady else error
         in_time, in_space = error.in_time * (settings.nt is None), error.in_space * (settings.nx is None)
         if not max(in_time, in_space) > _FINE_ENOUGH or 2 * nt * nx > _MOST_NODES:
             return case, error

@@ -6,17 +6,26 @@ import torch
 from pyro_dahmc.analysis.case import Case
 from pyro_dahmc.analysis.settings import SurrogateSettings
 from pyro_dahmc.analysis.surrogate_files import load_surrogate, load_warm_start
+from pyro_dahmc.fin.body_setup import BodySetup
 from pyro_dahmc.fin.spikes import noise_level
 from pyro_dahmc.pinn.operator import OperatorLearner, SpectralField, field_shape
 from pyro_dahmc.pinn.pointwise import PinnSurrogate
 from pyro_dahmc.pinn.pointwise_training import GeneralLearner, PinnLearner, TrainingRecipe, paper_box
-from pyro_dahmc.surrogates.adaptive import Fixed, Learner, Linear
-from pyro_dahmc.surrogates.mlp import MlpLearner
+from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.surrogates.learner import Fixed, InRounds, Learner, Linear
+from pyro_dahmc.surrogates.plan import Plan
 from pyro_dahmc.surrogates.training import Trainer
 
+_MOST_ROUNDS = 4
 
-def make_learner(case: Case, settings: SurrogateSettings, trainer: Trainer, device: torch.device) -> Learner:
-    """Nothing is trained yet, so a bad setting or file is refused at once."""
+
+def make_learner(
+    case: Case,
+    settings: SurrogateSettings,
+    trainer: Trainer,
+    device: torch.device,
+    checkpoint: Checkpoint | None = None,
+) -> Learner:
     solver, prior = case.solver, case.model.prior
     if settings.load:
         surrogate = load_surrogate(settings.load, solver).to(device)
@@ -29,8 +38,18 @@ def make_learner(case: Case, settings: SurrogateSettings, trainer: Trainer, devi
             coarse = solver.on_grid(*(max((n - 1) // settings.coarsening + 1, 4) for n in (solver.nt, solver.nx)))
             return Fixed(coarse, coarse)
         case "mlp":
-            sizes = settings.width, settings.depth, settings.steps
-            return MlpLearner(solver, solver, trainer, lambda: settings.solves, *sizes, device)
+            shape, each = (settings.width, settings.depth), settings.solves
+            plan = Plan(
+                _MOST_ROUNDS * each + 1000,
+                True,
+                0.015,
+                shape,
+                settings.steps,
+                each,
+                device=device,
+                remedy="Raise surrogate.solves and surrogate.steps",
+            )
+            return InRounds(solver, trainer, plan, checkpoint or Checkpoint(None))
         case "pinn_operator":
             noise = float(np.median([noise_level(column) for column in case.measurements.values.T]))
             field = SpectralField(solver.setup, *field_shape(solver.setup, noise)).to(device)
@@ -47,3 +66,11 @@ def make_learner(case: Case, settings: SurrogateSettings, trainer: Trainer, devi
     if settings.name == "pinn_general":
         return GeneralLearner(network, paper_box(prior, case.model.calibration_sd), recipe, trainer)
     return PinnLearner(network, recipe, trainer, prior.sd)
+
+
+def check_surrogate_files(case: Case, settings: SurrogateSettings) -> None:
+    """Before anything is written. A rig's own surrogate can only be compared once its noise has been fitted."""
+    if settings.load and not isinstance(case.solver.setup, BodySetup):
+        load_surrogate(settings.load, case.solver)
+    if settings.warm_start:
+        load_warm_start(settings.warm_start, case.solver)

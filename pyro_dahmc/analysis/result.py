@@ -27,7 +27,9 @@ class BiotResult:
     def biot(self, t: Any, x: Any) -> Array:
         """Draws of Bi at points that broadcast together: ``(draws, ...)``."""
         problem, alpha = self.summary["problem"], self.groups["posterior"]["alpha"].to_numpy()
-        basis = ChebyshevBasis(problem["duration"], problem["inner"], problem["outer"], problem["degree"])
+        basis = ChebyshevBasis(
+            problem["duration"], problem["inner"], problem["outer"], problem["degree"], tuple(problem.get("steps", ()))
+        )
         terms = basis.at(t, x)
         return (alpha.reshape(-1, basis.size) @ terms.reshape(-1, basis.size).T).reshape(-1, *terms.shape[:-1])
 

@@ -2,12 +2,15 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from pyro_dahmc.analysis.run_folder import identity_of, refuse_overwrite
 from pyro_dahmc.analysis.settings import Settings
 from pyro_dahmc.errors import require
 from pyro_dahmc.fin.measurements import Measurements
 from pyro_dahmc.support.archive import digest
 from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.support.trees import map_leaves
 
 
 def open_checkpoint(folder: Path | None, settings: Settings) -> Checkpoint:
@@ -24,7 +27,8 @@ def open_checkpoint(folder: Path | None, settings: Settings) -> Checkpoint:
 
 def claim_checkpoint(checkpoint: Checkpoint, measurements: Measurements, settings: Settings) -> None:
     """More draws extend a run, and its file may move. Any other change is refused."""
-    identity = {"the data": digest(vars(measurements)), **identity_of(settings)}
+    readings = {name: value for name, value in vars(measurements).items() if isinstance(value, np.ndarray)}
+    identity = {"the data": digest(readings), **identity_of(settings)}
     checkpoint.claim("settings", identity, free=("mcmc.num_samples",))
-    path = settings.data.path and str(Path(settings.data.path).expanduser().absolute())
+    path = map_leaves(lambda name: name and str(Path(name).expanduser().absolute()), settings.data.path)
     checkpoint.save("latest", {"mcmc.num_samples": settings.mcmc.num_samples, "data.path": path})

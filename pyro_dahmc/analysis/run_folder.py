@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from pyro_dahmc.analysis.configuration import flatten, preset
-from pyro_dahmc.analysis.settings import Settings
+from pyro_dahmc.analysis.settings import PAPERS_MODEL, Settings
 from pyro_dahmc.errors import require
 
 RESULT_FILES = ("summary.json", "posterior.nc", "biot.csv", "report.html")
 _FREE_ON_RESUME = ("resume", "progress", "threads", "rig", "data.path")
 #: For each setting that a checkpoint may predate, the value that gives the model which it was sampling.
-_BEFORE_IT_EXISTED: dict[str, Any] = {}
+_BEFORE_IT_EXISTED = PAPERS_MODEL | {"data.temperature_unit": "K"}
 
 
 def refuse_overwrite(

@@ -14,9 +14,9 @@ from pyro_dahmc.kernels.catalogue import KERNELS
 from pyro_dahmc.kernels.life_cycle import Kernel
 from pyro_dahmc.kernels.model_density import Sites
 from pyro_dahmc.support.checkpoint import Checkpoint
-from pyro_dahmc.support.tensors import to_tensor
-from pyro_dahmc.surrogates.adaptive import Learner, Refinement
+from pyro_dahmc.support.tensors import seeded, to_tensor
 from pyro_dahmc.surrogates.laplace import Laplace, find_laplace
+from pyro_dahmc.surrogates.learner import Learner, Refinement
 from pyro_dahmc.surrogates.network import ResidualNetwork
 
 
@@ -30,12 +30,12 @@ class Trained:
 
 def train_surrogate(case: Case, learner: Learner, checkpoint: Checkpoint | None = None) -> Trained:
     started = time.perf_counter()
-    laplace = find_laplace(case.model, learner.localise, *case.model.prior_centre(), learner.max_iterations)
+    laplace = find_laplace(case.model, learner.localise, *case.search_from(), learner.max_iterations)
     learner.fit(case.model, laplace)
     seconds = time.perf_counter() - started
     if checkpoint is not None:  # a resumed run only reloads its training, which says nothing of the cost
         seconds = checkpoint.remember("training-seconds", lambda: seconds)
-    return Trained(learner, laplace, Refinement(case.model, learner, laplace), seconds)
+    return Trained(learner, laplace, Refinement(case.model, learner, laplace) if learner.refines else None, seconds)
 
 
 def make_kernel(
@@ -45,22 +45,22 @@ def make_kernel(
     models = [model.with_forward(learner.surrogate.to(device))]
     # Compiled trajectories cost far less than a solve, and three make even a curved posterior's draws independent.
     cheap = sampler.name == "da_hmc" and isinstance(learner.surrogate, ResidualNetwork)
+    covariance = learner.outcome.covariance if learner.outcome else trained.laplace.covariance
     options: dict[str, Any] = {
         "subchain_length": sampler.subchain_length,
-        "defaults": {"subchain_length": 3 if cheap else 1},
+        "defaults": {"subchain_length": 3 if cheap else 1, "inverse_mass_matrix": covariance},
         "refiner": trained.refinement,
+        "keeps_likelihood": False,
         "checkpoint": checkpoint,
     }
     if sampler.exact:
-        models.insert(0, model.with_forward(learner.recorder or case.solver))
+        models.insert(0, model.with_forward(case.solver))
         options |= {name: getattr(sampler, name) for name in ("error_model", "exact_move_prob", "lookahead")}
     if sampler.name.endswith("hmc"):
         options |= {"num_steps": sampler.num_steps, "target_accept_prob": 0.65}
     if sampler.target_accept_prob:
         options["target_accept_prob"] = sampler.target_accept_prob
-    return KERNELS[sampler.name](
-        *models, inverse_mass_matrix=trained.laplace.covariance, full_mass=True, step_size=0.25, **options
-    )
+    return KERNELS[sampler.name](*models, full_mass=True, step_size=0.25, **options)
 
 
 def starting_values(laplace: Laplace, chains: int, seed: int, device: str = "cpu") -> Sites:
@@ -83,6 +83,5 @@ def make_mcmc(case: Case, trained: Trained, settings: Settings, checkpoint: Chec
 
 def run_seeded(mcmc: BatchedMCMC, seed: int) -> None:
     """Run with ``seed``, and leave torch's global random state as it was."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with seeded(seed):
         mcmc.run()

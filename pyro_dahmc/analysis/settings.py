@@ -2,18 +2,34 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
-from pyro_dahmc.errors import InputError, require, require_choice, require_positive
-from pyro_dahmc.fin.problem import check_grid
+from pyro_dahmc.errors import InputError, require, require_choice, require_not_negative, require_positive
+from pyro_dahmc.fin.problem import ENDS, check_grid
 from pyro_dahmc.tables.options import TableOptions
 
 SAMPLERS = ("da_hmc", "da_nuts", "da_mala", "da_rwmh", "hmc", "mala", "rwmh")
+#: With these values a body has the paper's model, as it had in the first release.
+PAPERS_MODEL: dict[str, Any] = {
+    "body.conductivity_sd": 0.0,
+    "sensors.position_sd": 0.0,
+    "data.ambient_sd": 0.0,
+    "data.average": False,
+    "data.steady": False,
+    "noise.correlated": False,
+    "prior.form": "field",
+    "prior.steps": [],
+    "ends.start": "measured",
+    "ends.stop": "measured",
+}
 SURROGATES = ("mlp", "linear", "coarse", "pinn", "pinn_general", "pinn_operator")
 
 
 @dataclass
 class DataSettings(TableOptions):
-    path: str | None
+    path: Any
+    ambient_sd: float | None
+    average: bool | None
     simulate: str
     every: float | None
     start: float | None
@@ -22,6 +38,15 @@ class DataSettings(TableOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive("data.", self, "every", "stop")
+        require_not_negative("data.", self, "ambient_sd")
+        self.path = (
+            self.path
+            if self.path is None
+            else list(map(str, self.path))
+            if isinstance(self.path, list)
+            else str(self.path)
+        )
+        require(self.path != [], "data.path is an empty list: name at least one file.")
         require_choice("data.simulate", self.simulate, ("disc", "rig"))
 
 
@@ -31,22 +56,56 @@ class BodySettings:
     thickness: float | None
     cooled_faces: int
     diameter: float | None
+    area: float | None
+    perimeter: float | None
+    start: float | None
+    stop: float | None
     density: float | None
     specific_heat: float | None
     conductivity: float | None
+    conductivity_sd: float | None
 
     def __post_init__(self) -> None:
-        material = ("density", "specific_heat", "conductivity")
-        require_choice("body.shape", self.shape, (None, "disc", "rod"))
-        require_positive("body.", self, "thickness", "diameter", *material)
+        sizes = {"disc": ("thickness",), "rod": ("diameter",), "bar": ("area", "perimeter")}
+        numbers = ("thickness", "diameter", "area", "perimeter", "density", "specific_heat", "conductivity")
+        require_choice("body.shape", self.shape, (None, *sizes))
+        require_positive("body.", self, *numbers)
+        require_not_negative("body.", self, "conductivity_sd")
         require(self.cooled_faces in (1, 2), "body.cooled_faces must be 1 or 2.")
         if self.shape is None:
-            given = any(getattr(self, name) for name in ("thickness", "diameter", *material))
-            require(not given, "The body has no shape: set body.shape to disc or rod.")
+            given = any(getattr(self, name) is not None for name in (*numbers, "start", "stop"))
+            require(not given, "The body has no shape: set body.shape to disc, rod or bar.")
             return
-        needed = ("thickness" if self.shape == "disc" else "diameter", *material)
-        missing = [f"body.{name}" for name in needed if getattr(self, name) is None]
-        require(not missing, f"A {self.shape} needs {', '.join(missing)}, in SI units.")
+        missing = [name for name in (*sizes[self.shape], *numbers[-3:]) if getattr(self, name) is None]
+        require(
+            set(missing) <= {"density", "specific_heat"},  # which steady data do without
+            f"A {self.shape} needs {', '.join(f'body.{name}' for name in missing)}, in SI units.",
+        )
+        require(
+            self.shape != "bar" or (self.perimeter or 0) ** 2 >= 0.5 * (self.area or 0),
+            "body.perimeter is too short for body.area. Give them in m and m2.",
+        )
+        require(
+            (self.conductivity_sd or 0) <= (self.conductivity or 0),
+            "body.conductivity_sd must not exceed the conductivity.",
+        )
+
+
+@dataclass
+class EndSettings:
+    start: str
+    stop: str
+    power: float | None
+    power_column: Any
+
+    def __post_init__(self) -> None:
+        require_choice("ends.start", self.start, ENDS)
+        require_choice("ends.stop", self.stop, ENDS)
+        powers = sum(value is not None for value in (self.power, self.power_column))
+        heated = "heated" in (self.start, self.stop)
+        require(powers == 1 or not heated, "A heated end needs either ends.power, in W, or ends.power_column.")
+        require(heated or not powers, "The power goes nowhere: set ends.start=heated or ends.stop=heated.")
+        require(math.isfinite(self.power or 0), "ends.power must be finite.")
 
 
 @dataclass
@@ -70,9 +129,15 @@ class PriorSettings:
     kernel_t: str
     kernel_x: str
     degree: int
+    steps: list[float]
+    form: str | None
 
     def __post_init__(self) -> None:
         require_positive("prior.", self, "sd", "h_sd", "length_t", "length_x")
+        require_choice("prior.form", self.form, (None, "constant", "field"))
+        require(
+            not self.steps or self.form != "constant", "A constant h has no steps: leave out prior.form or prior.steps."
+        )
 
 
 @dataclass
@@ -81,6 +146,7 @@ class NoiseSettings:
     rate: float | None
     likelihood: str
     dof: float
+    correlated: bool | None
 
     def __post_init__(self) -> None:
         require_positive("noise.", self, "shape", "rate", "dof")
@@ -91,6 +157,10 @@ class NoiseSettings:
 class SensorSettings:
     offset_sd: float | None
     gain_sd: float | None
+    position_sd: float | None
+
+    def __post_init__(self) -> None:
+        require_not_negative("sensors.", self, "position_sd")
 
 
 @dataclass
@@ -169,6 +239,7 @@ class Settings:
     data: DataSettings
     rig: str | None
     body: BodySettings
+    ends: EndSettings
     problem: ProblemSettings
     prior: PriorSettings
     noise: NoiseSettings
@@ -193,7 +264,18 @@ class Settings:
         )
         require(has_body or self.prior.h_sd is None, "prior.h_sd needs a body; without one, set prior.sd.")
         require(None in (self.prior.sd, self.prior.h_sd), "Give prior.sd or prior.h_sd, not both.")
+        for name in self.rig_options(asked=True):
+            require(has_body, f"{name} needs a body: describe it with rig=FILE.")
+            require(
+                not self.surrogate.name.startswith("pinn"),
+                f"surrogate={self.surrogate.name} cannot serve {name}. Use surrogate=mlp, coarse or linear.",
+            )
         _check_device(self.device)
+
+    def rig_options(self, asked: bool = False) -> list[str]:
+        """Those that take the model beyond the paper's: all that are not turned off, or only those ``asked`` for."""
+        values = {name: getattr(getattr(self, name.split(".")[0]), name.split(".")[1]) for name in PAPERS_MODEL}
+        return [name for name, value in values.items() if value != PAPERS_MODEL[name] and not (asked and value is None)]
 
 
 def _check_device(name: str) -> None:
@@ -205,8 +287,9 @@ def _check_device(name: str) -> None:
         device = torch.device(name)
     except RuntimeError:
         raise InputError(f"device is '{name}', but must be cpu, cuda or cuda:N.") from None
-    require(device.type in ("cpu", "cuda"), f"device is '{name}', but must be cpu, cuda or cuda:N.")
+    known = "cpu", "cuda", getattr(torch.accelerator.current_accelerator(), "type", "")
+    require(device.type in known and device.type != "mps", f"device is '{name}', but must be cpu, cuda or cuda:N.")
     require(
-        device.type == "cpu" or (device.index or 0) < torch.cuda.device_count(),
+        device.type != "cuda" or (device.index or 0) < torch.cuda.device_count(),
         f"device={name} needs a GPU and a CUDA build of torch, and no such GPU is available here. Use device=cpu.",
     )

@@ -2,15 +2,19 @@
 
 from dataclasses import asdict
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from pyro_dahmc.analysis.answers import answer_draws, uninformed_stretches
 from pyro_dahmc.analysis.case import Case
-from pyro_dahmc.analysis.checks import Evidence, warnings_for
+from pyro_dahmc.analysis.checks import Evidence, notes_for, warnings_for
+from pyro_dahmc.analysis.draws import draws_of, figures_of, spread_evenly
+from pyro_dahmc.analysis.forms import Forms
 from pyro_dahmc.analysis.grid_choice import GridError
 from pyro_dahmc.analysis.result import BiotResult
+from pyro_dahmc.analysis.result_arrays import DIMS, context_group, exact_fit, field_group, posterior_group
 from pyro_dahmc.analysis.sampling import Trained
 from pyro_dahmc.analysis.settings import Settings
 from pyro_dahmc.kernels.batched import BatchedMCMC
@@ -19,21 +23,9 @@ from pyro_dahmc.kernels.pyro_private import chain_diagnostics
 from pyro_dahmc.sampler.statistics import acceptance_rates
 from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.support.arrays import Array
-from pyro_dahmc.support.tensors import to_array, to_tensor
+from pyro_dahmc.support.tensors import to_array
 
 FORMAT_VERSION = 1
-_FIELD_GRID = 61, 41
-_SHOWN_ROWS = 3000
-_STATISTICS = ["mean", "sd", "lower", "upper"]
-
-
-def spread_evenly(draws: Array, count: int) -> Array:
-    return draws[np.linspace(0, len(draws) - 1, min(len(draws), count)).round().astype(int)]
-
-
-def describe(draws: Array) -> Array:
-    """Mean, sd and the 95% interval, over the first axis."""
-    return np.stack([draws.mean(0), draws.std(0, ddof=1), *np.quantile(draws, [0.025, 0.975], axis=0)])
 
 
 def surrogate_error(case: Case, surrogate: Any, parameters: Array) -> float:
@@ -47,70 +39,110 @@ def _with_solves(case: Case, parameters: Array) -> Any:
     return zip(chosen, case.solver.predict(chosen), strict=True)
 
 
-def draws_of(case: Case, mcmc: BatchedMCMC) -> tuple[dict[str, Array], Array]:
-    """The named draws ``(chain, draw, ...)``, and the forward map's parameters ``(chain * draw, P)``."""
-    samples = {name: to_array(value) for name, value in mcmc.get_samples(group_by_chain=True).items()}
-    named = {name: to_array(value) for name, value in case.model.unwhiten(to_tensor(samples["z"])).items()}
-    parameters = np.concatenate(list(named.values()), axis=-1)
-    return named | {"sigma": samples["sigma"]}, parameters.reshape(-1, parameters.shape[-1])
+class Sampled(NamedTuple):
+    case: Case
+    trained: Trained
+    mcmc: BatchedMCMC
 
 
-def summarise(case: Case, trained: Trained, mcmc: BatchedMCMC, settings: Settings, grid_error: GridError) -> BiotResult:
+def summarise(
+    main: Sampled, constant: Sampled | None, forms: Forms, settings: Settings, grid_error: GridError
+) -> BiotResult:
+    """``main`` is the field's run, and ``constant`` that of one h, if the data support no more."""
+    case, trained, mcmc = main
     draws, parameters = draws_of(case, mcmc)
     records, setup = chain_records(mcmc), case.solver.setup
-    log_likelihood, fitted = _exact_fit(case, parameters, draws["sigma"].ravel())
+    log_likelihood, fitted, white = exact_fit(case, parameters, draws["sigma"].ravel())
     residuals = case.observations - fitted
-    ess, r_hat = effective_sizes(draws["alpha"]), r_hats(np.dstack(list(draws.values())))
+    ess, r_hat = effective_sizes(draws["alpha"]), r_hats(draws["alpha"])
     first, second = acceptance_rates(records)
-    average = describe(parameters[:, : setup.basis.size] @ setup.basis.averages())
+    average = parameters[:, : setup.basis.size] @ setup.basis.averages()
+    runs = [main] if constant is None else [main, constant]
     refining = trained.refinement.seconds if trained.refinement else 0.0
+    every = np.dstack(
+        [
+            values
+            for run in runs
+            for values in draws_of(run.case, run.mcmc)[0].values()
+            if values.shape[1] == records.shape[1]
+        ]
+    )
     summary: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
+        **_answers(constant or main, forms, settings),
         "exact": settings.sampler.exact,
         "sampler": settings.sampler.name,
         "surrogate": settings.surrogate.name,
         "draws": {"chains": len(records), "each": records.shape[1]},
         "seconds": {
-            "training": trained.seconds + refining,
-            "warmup": mcmc.seconds["warmup"] - refining,
-            "sampling": mcmc.seconds["sampling"],
+            "training": sum(run.trained.seconds for run in runs) + refining,
+            "warmup": sum(run.mcmc.seconds["warmup"] for run in runs) - refining,
+            "sampling": sum(run.mcmc.seconds["sampling"] for run in runs),
         },
         "ess": {"mean": ess.mean(), "min": ess.min()},
-        "r_hat_max": r_hat.max(),
+        "r_hat_max": r_hats(every[..., np.ptp(every, axis=(0, 1)) > 0]).max(initial=r_hat.max()),
         "acceptance": {"first": first, "second": second},
-        "divergences": int(records["diverging"].sum()),
-        "exact_solves": sum(chain.get("exact solves", 0) for chain in chain_diagnostics(mcmc)),
+        "divergences": sum(int(chain_records(run.mcmc)["diverging"].sum()) for run in runs),
+        "exact_solves": sum(chain.get("exact solves", 0) for run in runs for chain in chain_diagnostics(run.mcmc)),
         "surrogate_error": surrogate_error(case, trained.learner.surrogate, parameters),
-        "biot_mean": dict(zip(_STATISTICS, average, strict=True)),
-        "h_mean": case.h_per_biot and dict(zip(_STATISTICS, case.h_per_biot * average, strict=True)),
-        "sigma": dict(zip(_STATISTICS, describe(draws["sigma"].ravel()), strict=True)),
-        "residuals": {"sd": residuals.std(), "lag1": _lag_one(residuals, setup.x)},
+        "biot_mean": figures_of(average),
+        "h_mean": case.h_per_biot and figures_of(case.h_per_biot * average),
+        "sigma": figures_of(draws["sigma"].ravel()),
+        "residuals": {
+            "sd": residuals.std(),
+            "lag1": _lag_one(residuals, setup.x),
+            "whitened_lag1": _lag_one(white, setup.x),
+        },
         "problem": {
-            **{name: getattr(case.problem, name) for name in ("duration", "inner", "outer", "c0", "c1", "c2")},
+            **{
+                name: getattr(case.problem, name) for name in ("duration", "inner", "outer", "c0", "c1", "c2", "steady")
+            },
             **{name: getattr(case.model.prior, name) for name in ("sd", "length_t", "length_x")},
+            "ends": list(case.problem.ends),
             "degree": setup.basis.degree,
+            "steps": list(setup.basis.steps),
+            "variation": getattr(case.model.prior, "variation", None),
             "nt": case.solver.nt,
             "nx": case.solver.nx,
             "observations": len(residuals),
             "h_per_biot": case.h_per_biot,
         },
-        "notes": case.notes,
         "versions": {name: version(name) for name in ("pyro_dahmc", "torch", "pyro-ppl", "numpy", "numba", "arviz")},
     }
+    fields = field_group(case, parameters, forms.uncertainty_left)
+    if forms.uncertainty_left is not None:
+        summary["uninformed"] = uninformed_stretches(case, parameters, forms.uncertainty_left)
+    doubts = tuple(doubt for run in runs if run.trained.learner.outcome for doubt in run.trained.learner.outcome.doubts)
     z = to_array(mcmc.get_samples()["z"])
-    summary["warnings"] = warnings_for(Evidence(case, settings, summary, records, residuals, z, grid_error))
+    evidence = Evidence(
+        case, settings, summary, records, white, z, grid_error, tuple(dict.fromkeys(doubts)), fields, forms.jump
+    )
+    summary["notes"], summary["warnings"] = case.notes + notes_for(evidence), warnings_for(evidence)
     points = {"t": ("observation", setup.t), "x": ("observation", setup.x)}
-    dims = {"alpha": "coefficient", "offset": "sensor", "gain": "sensor", "y": "observation"}
-    posterior = draws_dataset(draws, dims)
     groups = {
-        "posterior": posterior.assign_coords(sensor=setup.sensors) if setup.calibrated else posterior,
+        "posterior": posterior_group(case, draws),
         "sample_stats": statistics_dataset(records),
         "observed_data": xr.Dataset({"y": ("observation", case.observations)}, points),
-        "log_likelihood": draws_dataset({"y": log_likelihood.reshape(*records.shape, -1)}, dims),
-        "predictions": _fields(case, parameters),
-        "constant_data": _context(case, fitted, ess, r_hat[: len(ess)]),
+        "log_likelihood": draws_dataset({"y": log_likelihood.reshape(*records.shape, -1)}, DIMS),
+        "predictions": fields,
+        "constant_data": context_group(case, fitted, ess, r_hat),
     }
+    if constant is not None:
+        groups["posterior_constant"] = posterior_group(constant.case, draws_of(constant.case, constant.mcmc)[0])
     return BiotResult(_plain(summary), asdict(settings), groups)
+
+
+def _answers(run: Sampled, forms: Forms, settings: Settings) -> dict[str, Any]:
+    is_constant = run.case.solver.setup.basis.size == 1
+    names = "h_effective", "conductivity", "heat_rate"
+    drawn = answer_draws(run.case, settings.body, draws_of(run.case, run.mcmc)[1]) if run.case.h_per_biot else {}
+    answers = {name: figures_of(drawn[name]) if drawn else None for name in names}
+    return {
+        **answers,
+        "form": "constant" if is_constant else "field",
+        "log_odds_of_field": forms.log_odds,
+        "uninformed": [],
+    }
 
 
 def _plain(node: Any) -> Any:
@@ -122,57 +154,8 @@ def _plain(node: Any) -> Any:
     return node
 
 
-def _exact_fit(case: Case, parameters: Array, sigma: Array) -> tuple[Array, Array]:
-    """Each draw's exact log likelihood by observation, and the mean prediction, solved block by block."""
-    log_likelihood, total = np.empty((len(sigma), len(case.observations)), np.float32), np.zeros(len(case.observations))
-    for start in range(0, len(sigma), 256):
-        block = slice(start, start + 256)
-        predictions = case.solver.predict(parameters[block])
-        log_likelihood[block] = to_array(case.model.log_likelihood(to_tensor(predictions), to_tensor(sigma[block])))
-        total += predictions.sum(0)
-    return log_likelihood, total / len(sigma)
-
-
 def _lag_one(residuals: Array, x: Array) -> float:
     """The correlation of each residual with the same sensor's next one, pooled over sensors."""
     order = np.argsort(x, kind="stable")
     residuals, same_sensor = residuals[order], np.diff(x[order]) == 0
     return float((residuals[1:] * residuals[:-1])[same_sensor].sum() / (residuals**2).sum())
-
-
-def _fields(case: Case, parameters: Array) -> xr.Dataset:
-    basis, (t, x) = case.solver.setup.basis, case.problem.axes(*_FIELD_GRID)
-    terms = basis.at(t[:, None], x)
-    alpha = parameters[:, : basis.size]
-    fields = {"biot": np.stack([describe(alpha @ row.T) for row in terms], axis=1)}
-    if case.h_per_biot:
-        some = spread_evenly(parameters, 2000)
-        excess = case.solver.temperatures(some, t[:, None], x).reshape(len(some), *_FIELD_GRID)
-        fields["h"] = case.h_per_biot * fields["biot"]
-        fields["heat_flux"] = case.h_per_biot * describe(np.tensordot(some[:, : basis.size], terms, (1, 2)) * excess)
-    variables = {name: (("statistic", "t", "x"), values) for name, values in fields.items()}
-    prior_sd = np.linalg.norm(terms @ case.model.prior.root, axis=-1)
-    dataset = xr.Dataset(variables, {"statistic": _STATISTICS, "t": t, "x": x})
-    if case.truth:
-        dataset = dataset.assign_coords(truth=(("t", "x"), case.truth(t[:, None], x)))
-    return dataset.assign_coords(prior_sd=(("t", "x"), prior_sd))
-
-
-def _context(case: Case, fitted: Array, ess: Array, r_hat: Array) -> xr.Dataset:
-    """The rest of what the report draws."""
-    measured, conditions = case.measurements, case.conditions
-    rows = spread_evenly(np.arange(len(measured.times)), _SHOWN_ROWS)
-    t, x = case.problem.axes(601, 101)
-    excess = measured.values[rows] - conditions.ambient(measured.times[rows])[:, None]
-    variables = {
-        "fitted": ("observation", fitted),
-        "readings": (("row", "sensor"), excess),
-        "left": ("curve_t", conditions.left(t)),
-        "right": ("curve_t", conditions.right(t)),
-        "ambient": ("curve_t", conditions.ambient(t)),
-        "initial": ("curve_x", conditions.initial(x)),
-        "ess": ("coefficient", ess),
-        "r_hat": ("coefficient", r_hat),
-    }
-    coordinates = {"time": ("row", measured.times[rows]), "sensor": measured.positions, "curve_t": t, "curve_x": x}
-    return xr.Dataset(variables, coordinates)

@@ -39,7 +39,9 @@ def load_surrogate(path: str | Path, solver: FinSolver) -> nn.Module:
     """Read a surrogate that stands in for ``solver``. One trained for another problem is refused."""
     saved = read_archive(Path(path), "surrogate", _REMEDY)
     wanted = solver.setup.signature(with_points=True)
-    different = [name for name, values in saved["signature"].items() if not _same(values, wanted[name])]
+    different = [
+        name for name, values in saved["signature"].items() if not _same(values, wanted.get(name, np.zeros(0)))
+    ]
     require(
         not different,
         f"The surrogate {path} was trained for another problem: it differs in {', '.join(different)}. "
@@ -82,3 +84,7 @@ def _build(saved: dict[str, Any], solver: FinSolver) -> Any:
         case "linear":
             return LinearMap(*(to_array(weights[name]) for name in ("centre", "value", "slope")))
     return ResidualNetwork.from_weights(weights)
+
+
+def is_of_a_rig(path: str | Path) -> bool:
+    return len(read_archive(Path(path), "surrogate", _REMEDY)["signature"].get("kind of model", ())) > 0

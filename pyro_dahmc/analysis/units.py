@@ -1,6 +1,7 @@
 """From a body's material and size to the fin equation's coefficients, and from Bi back to h."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 from pyro_dahmc.analysis.settings import BodySettings, ProblemSettings
 from pyro_dahmc.errors import require
@@ -13,25 +14,37 @@ class Coefficients(NamedTuple):
     h_per_biot: float | None = None  # W/(m2 K)
 
 
-def from_body(body: BodySettings, inner: float, outer: float) -> Coefficients:
-    """Bi = h L^2 / (k V / A), where L is a disc's outermost radius, or the span of a rod's sensors.
+def volume_per_area(body: Any) -> float:
+    if body.shape == "disc":
+        return body.thickness / body.cooled_faces
+    return body.diameter / 4 if body.shape == "rod" else body.area / body.perimeter
+
+
+def perimeter_at(body: Any, x: Any) -> Any:
+    """The cooled area for each metre along the body."""
+    if body.shape == "disc":
+        return 2 * math.pi * x * body.cooled_faces
+    return (math.pi * body.diameter if body.shape == "rod" else body.perimeter) + 0 * x
+
+
+def from_body(body: BodySettings, inner: float, outer: float, steady: bool = False) -> Coefficients:
+    """Bi = h L^2 / (k V / A), where L is a disc's outermost radius, or the modelled length of a rod or bar.
 
     Multiplying the heat balance by L^2 / k keeps x in metres and t in seconds.
     """
-    assert body.density and body.specific_heat and body.conductivity
+    assert body.conductivity
     require(
         max(abs(inner), abs(outer)) <= 20,
         f"With a body the positions are metres, but they reach {outer:g}. Give data.positions in metres.",
     )
-    if body.shape == "disc":
-        assert body.thickness
-        length, volume_per_area = outer, body.thickness / body.cooled_faces
-    else:
-        assert body.diameter
-        length, volume_per_area = outer - inner, body.diameter / 4
-    c0 = body.density * body.specific_heat * length**2 / body.conductivity
+    require(
+        steady or (body.density and body.specific_heat),
+        "Readings over time need body.density and body.specific_heat, in SI units. Steady ones (data.steady) do not.",
+    )
+    length = outer if body.shape == "disc" else outer - inner
+    c0 = (body.density or 1.0) * (body.specific_heat or 1.0) * length**2 / body.conductivity
     c2 = length**2 if body.shape == "disc" else 0.0
-    return Coefficients(c0, length**2, c2, body.conductivity * volume_per_area / length**2)
+    return Coefficients(c0, length**2, c2, body.conductivity * volume_per_area(body) / length**2)
 
 
 def as_given(problem: ProblemSettings) -> Coefficients:

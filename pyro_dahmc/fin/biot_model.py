@@ -10,8 +10,17 @@ from torch import Tensor
 
 from pyro_dahmc.errors import require
 from pyro_dahmc.fin.prior import BiotPrior
-from pyro_dahmc.surrogates.laplace import Forward
+from pyro_dahmc.surrogates.inverse_problem import Forward
 from pyro_dahmc.surrogates.regression import RegressionModel
+
+
+def check_calibration(offset_sd: float, gain_sd: float) -> None:
+    require(0 <= offset_sd < math.inf, "sensors.offset_sd must be finite and not negative.")
+    require(0 <= gain_sd <= 0.2, "sensors.gain_sd must be from 0 to 0.2: it is a share, so 0.01 means 1%.")
+
+
+def usual_noise_rate(shape: float, observations: Any) -> float:
+    return shape / (0.04 * (float(abs(observations).max()) or 1.0))
 
 
 class BiotModel(RegressionModel):
@@ -43,11 +52,10 @@ class BiotModel(RegressionModel):
         offset_sd: float = 0.0,
         gain_sd: float = 0.0,
     ) -> None:
-        require(0 <= offset_sd < math.inf, "sensors.offset_sd must be finite and not negative.")
-        require(0 <= gain_sd <= 0.2, "sensors.gain_sd must be from 0 to 0.2: it is a share, so 0.01 means 1%.")
+        check_calibration(offset_sd, gain_sd)
         self.prior, self.sensors = prior, sensors
         if noise_rate is None:
-            noise_rate = noise_shape / (0.04 * (float(abs(observations).max()) or 1.0))
+            noise_rate = usual_noise_rate(noise_shape, observations)
         mean = np.r_[prior.mean, np.zeros(2 * sensors)]
         self.noise_shape, self.noise_rate = noise_shape, noise_rate
         self.calibration_sd = np.repeat([offset_sd, gain_sd], sensors)

@@ -1,6 +1,8 @@
 """The boundary and initial conditions that the readings give."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline, make_smoothing_spline
@@ -13,16 +15,16 @@ from pyro_dahmc.support.arrays import Array
 _MAX_KNOTS = 1500
 
 
-_AMBIENT_KNOTS = 40  # the ambient's slope enters the equation, so it is kept much smoother
+AMBIENT_KNOTS = 40  # the ambient's slope enters the equation, so it is kept much smoother
 
 
 @dataclass(frozen=True)
 class Conditions:
     """Smooth curves of the temperature above ambient, which agree at the corners."""
 
-    initial: CubicSpline
-    left: CubicSpline
-    right: CubicSpline
+    initial: Callable[[Any], Array]
+    left: Callable[[Any], Array]
+    right: Callable[[Any], Array]
     ambient: CubicSpline
 
 
@@ -52,16 +54,20 @@ def smooth_in_time(times: Array, values: Array, knots: int = _MAX_KNOTS) -> Cubi
     return CubicSpline(times, values)
 
 
+def require_boundary_readings(column: Array, position: float) -> None:
+    require(
+        np.isfinite(column).mean() >= 0.5,
+        f"The sensor at {position:g} sets a boundary, but most of its readings are missing. Leave its column out.",
+    )
+
+
 def fit_conditions(measurements: Measurements) -> Conditions:
     """The outer sensors give the boundaries, and the first row gives the initial profile."""
     times, positions = measurements.times, measurements.positions
-    ambient = smooth_in_time(times, measurements.ambient, _AMBIENT_KNOTS)
+    ambient = smooth_in_time(times, measurements.ambient, AMBIENT_KNOTS)
     excess = measurements.values[:, [0, -1]] - ambient(times)[:, None]
     for column, position in zip(excess.T, positions[[0, -1]], strict=True):
-        require(
-            np.isfinite(column).mean() >= 0.5,
-            f"The sensor at {position:g} sets a boundary, but most of its readings are missing. Leave its column out.",
-        )
+        require_boundary_readings(column, position)
     left, right = (smooth_in_time(times, column) for column in excess.T)
     noise = np.sqrt(np.nanmean((excess - np.c_[left(times), right(times)]) ** 2))
     first = measurements.values[0] - ambient(0.0)

@@ -2,7 +2,8 @@
 
 With v = x^(c2 / 2 c1) u, time level n solves ``A_n v_n = f_n + boundary values``. ``A_n`` is symmetric, with
 -1 beside the diagonal, and Bi enters the diagonal only. The explicit half of the scheme is then just
-``f_(n+1) = weight * v_n - f_n``, and the adjoint is the same recurrence run backwards in time.
+``f_(n+1) = weight * mass * v_n - f_n``, and the adjoint is the same recurrence run backwards in time.
+An end with a given flux is a half cell, beside a ghost node whose boundary value is that flux.
 """
 
 from typing import Any, NamedTuple
@@ -12,8 +13,9 @@ from numba import njit
 
 from pyro_dahmc.fin.lanes import LANES, constant, divide, load, multiply, multiply_add, multiply_subtract, store, zeros
 from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.compiling import compiled
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_compiled = compiled(nogil=True, error_model="numpy")
 _inlined = njit(inline="always")
 PADDING = 4 * LANES
 
@@ -24,10 +26,13 @@ class Scheme(NamedTuple):
     nodes: int
     weight: float  # 4 c0 dx^2 / (c1 dt)
     diagonal: Array  # of A where Bi = 0
-    time_basis: Array  # (degree + 1, levels)
-    space_basis: Array  # (degree + 1, padded nodes), times dx^2 / c1
+    mass: Array  # of each node's cell: 1, or a half at an end
+    terms: Array  # each coefficient's row in the two bases
+    time_basis: Array  # (functions, levels)
+    space_basis: Array  # (functions, padded nodes), times dx^2 / c1
     scale: Array  # v / u at each node
-    drift: Array  # the source that a changing ambient temperature gives, for each level
+    capacity_varies: bool  # then the last coefficient is the capacity less 1
+    drift: Array  # the source that a changing ambient temperature gives, for each level, over the weight
 
 
 class Stencil(NamedTuple):
@@ -43,22 +48,20 @@ class Stencil(NamedTuple):
 def _sum_over_time(scheme: Scheme, alpha: Any) -> Any:
     """The amplitude of each order in x at each level, with the level innermost."""
     time_basis = scheme.time_basis
-    orders, levels = time_basis.shape
-    series, term = zeros(alpha, orders * levels), 0
-    for order in range(orders):
-        for time_order in range(orders - order):
-            coefficient, values = load(alpha, term), time_basis[time_order]
-            for level in range(levels):
-                row = order * levels + level
-                store(series, row, multiply_add(load(values, level), coefficient, load(series, row)))
-            term += 1
+    levels = time_basis.shape[1]
+    series = zeros(alpha, len(scheme.space_basis) * levels)
+    for term in range(len(alpha)):
+        coefficient, values = load(alpha, term), time_basis[scheme.terms[term, 0]]
+        for level in range(levels):
+            row = scheme.terms[term, 1] * levels + level
+            store(series, row, multiply_add(load(values, level), coefficient, load(series, row)))
     return series
 
 
 @_inlined
 def _fill_diagonal(scheme: Scheme, level: int, series: Any, amplitudes: Any, diagonal: Any) -> None:
     """Fetch one level's amplitudes. A single solve also sums over space here, with nodes in the lanes."""
-    orders, levels = scheme.time_basis.shape
+    orders, levels = len(scheme.space_basis), scheme.time_basis.shape[1]
     for order in range(orders):
         store(amplitudes, order, load(series, order * levels + level))
     if series.ndim == 1:
@@ -104,7 +107,15 @@ def _fill_stretch(base: Any, space_basis: Any, first: int, count: int, amplitude
 
 @_inlined
 def _sweep(
-    scheme: Scheme, upwards: bool, amplitudes: Any, diagonal: Any, work: Any, value: Any, next_value: Any, out: Any
+    scheme: Scheme,
+    weight: Any,
+    upwards: bool,
+    amplitudes: Any,
+    diagonal: Any,
+    work: Any,
+    value: Any,
+    next_value: Any,
+    out: Any,
 ) -> None:
     """Back-substitute one level into ``out`` and, in the same pass, eliminate the next.
 
@@ -112,7 +123,7 @@ def _sweep(
     values where the pass starts. Pivots are ratios of determinants, so no division waits on another.
     """
     inverse_pivot, reduced, source = work
-    base, space_basis, weight = scheme.diagonal, scheme.space_basis.ravel(), scheme.weight
+    base, space_basis, mass = scheme.diagonal, scheme.space_basis.ravel(), scheme.mass
     direction, node = (1, 1) if upwards else (-1, scheme.nodes - 2)
     remaining = scheme.nodes - 2
     ratio = constant(out, 0.0)
@@ -123,7 +134,7 @@ def _sweep(
         first = _fill_stretch(base, space_basis, node if upwards else node - count + 1, count, amplitudes, diagonal)
         for _ in range(count):
             value = multiply_add(load(inverse_pivot, node), value, load(reduced, node))
-            next_source = multiply_subtract(weight, value, load(source, node))
+            next_source = multiply_subtract(multiply(load(mass, node), weight), value, load(source, node))
             entry = load(diagonal, node - first)
             previous, determinant = determinant, multiply_subtract(entry, determinant, previous)
             ratio = divide(previous, determinant)
@@ -138,11 +149,20 @@ def _sweep(
 
 @_compiled
 def march(
-    scheme: Scheme, stencil: Stencil, alpha: Any, initial: Any, left: Any, right: Any, field: Any, predictions: Any
+    scheme: Scheme,
+    stencil: Stencil,
+    alpha: Any,
+    capacity: Any,
+    initial: Any,
+    left: Any,
+    right: Any,
+    field: Any,
+    predictions: Any,
 ) -> None:
     """Solve for one set of coefficients or for eight, and add the observations of u to ``predictions``.
 
-    The conditions are values of v. ``field`` receives v at every level, unless it is empty.
+    ``capacity`` scales the weight. The conditions are values of v.
+    ``field`` receives v at every level, unless it is empty.
     """
     nodes, levels, padded = scheme.nodes, len(scheme.drift), len(scheme.diagonal)
     amplitudes, diagonal, values = zeros(alpha, len(scheme.space_basis)), zeros(alpha, padded), zeros(alpha, nodes)
@@ -150,7 +170,7 @@ def march(
     _, reduced, source = work
     starts, observation, first_node, weights = stencil
 
-    series = _sum_over_time(scheme, alpha)
+    series, weight = _sum_over_time(scheme, alpha), multiply(scheme.weight, load(capacity, 0))
     _fill_diagonal(scheme, 0, series, amplitudes, diagonal)
     for node in range(1, nodes - 1):
         first = _fill_stretch(scheme.diagonal, scheme.space_basis.ravel(), node, 1, amplitudes, diagonal)
@@ -164,12 +184,18 @@ def march(
         following = min(level + 1, levels - 1)
         if scheme.drift[level] != 0:
             for node in range(1, nodes - 1):
-                store(source, node, multiply_add(scheme.drift[level], scheme.scale[node], load(source, node)))
+                store(
+                    source,
+                    node,
+                    multiply_add(
+                        scheme.drift[level] * scheme.scale[node] * scheme.mass[node], weight, load(source, node)
+                    ),
+                )
         _fill_diagonal(scheme, following, series, amplitudes, diagonal)
         upwards = level % 2 == 0
         value = load(left, level) if upwards else load(right, level)
         next_value = load(left, following) if upwards else load(right, following)
-        _sweep(scheme, upwards, amplitudes, diagonal, work, value, next_value, values)
+        _sweep(scheme, weight, upwards, amplitudes, diagonal, work, value, next_value, values)
         store(values, 0, load(left, level))
         store(values, nodes - 1, load(right, level))
         for index in range(starts[level], starts[level + 1]):
@@ -183,8 +209,10 @@ def march(
 
 
 @_compiled
-def march_back(scheme: Scheme, stencil: Stencil, alpha: Array, field: Array, cotangent: Array) -> tuple[Array, ...]:
-    """The gradient of ``cotangent . predictions`` for alpha and the three conditions, from one stored solve."""
+def march_back(
+    scheme: Scheme, stencil: Stencil, alpha: Array, capacity: Array, field: Array, cotangent: Array
+) -> tuple[Array, ...]:
+    """The gradient of ``cotangent . predictions`` for each input of :func:`march`, from one stored solve."""
     nodes, levels, padded = scheme.nodes, len(scheme.drift), len(scheme.diagonal)
     orders = len(scheme.space_basis)
     amplitudes, diagonal, adjoint = zeros(alpha, orders), zeros(alpha, padded), zeros(alpha, padded)
@@ -195,7 +223,7 @@ def march_back(scheme: Scheme, stencil: Stencil, alpha: Array, field: Array, cot
     basis_rows, product_rows = scheme.space_basis.reshape(-1, LANES), product.reshape(-1, LANES)
     starts, observation, first_node, weights = stencil
 
-    series = _sum_over_time(scheme, alpha)
+    series, weight, d_weight = _sum_over_time(scheme, alpha), scheme.weight * capacity[0], 0.0
 
     # The pass at `level` finishes that level's adjoint; the first pass only starts the last level.
     for level in range(levels, -1, -1):
@@ -206,11 +234,14 @@ def march_back(scheme: Scheme, stencil: Stencil, alpha: Array, field: Array, cot
                         node = first_node[index] + offset
                         source[node] -= weights[index, offset] * cotangent[observation[index]]
             _fill_diagonal(scheme, level - 1, series, amplitudes, diagonal)
-            _sweep(scheme, level % 2 == 0, amplitudes, diagonal, work, 0.0, 0.0, adjoint)
+            _sweep(scheme, weight, level % 2 == 0, amplitudes, diagonal, work, 0.0, 0.0, adjoint)
         if level == levels:
             continue
         if level == 0:  # level 0 enters through the first source only
             adjoint[:nodes] = alternating
+        for node in range(1, nodes - 1 if scheme.capacity_varies else 0):
+            stored = field[level * nodes + node] - scheme.drift[level] * scheme.scale[node]
+            d_weight += alternating[node] * scheme.mass[node] * stored
         for node in range(nodes):
             store(alternating, node, load(adjoint, node) - load(alternating, node))
             store(product, node, load(adjoint, node) * load(field, level * nodes + node))
@@ -233,11 +264,11 @@ def march_back(scheme: Scheme, stencil: Stencil, alpha: Array, field: Array, cot
                     d_initial[node] += share
 
     for node in range(1, nodes - 1):
-        d_initial[node] += (scheme.weight - diagonal[node]) * adjoint[node] + adjoint[node - 1] + adjoint[node + 1]
-    d_alpha, term = np.zeros(len(alpha)), 0
+        d_initial[node] += (
+            (weight * scheme.mass[node] - diagonal[node]) * adjoint[node] + adjoint[node - 1] + adjoint[node + 1]
+        )
+    d_alpha = np.zeros(len(alpha))
     d_series = np.dot(scheme.time_basis, np.dot(d_amplitudes, np.ones(LANES)).reshape(levels, orders))
-    for order in range(orders):
-        for time_order in range(orders - order):
-            d_alpha[term] = -d_series[time_order, order]
-            term += 1
-    return d_alpha, d_initial, d_left, d_right
+    for term in range(len(alpha)):
+        d_alpha[term] = -d_series[scheme.terms[term, 0], scheme.terms[term, 1]]
+    return d_alpha, np.array([scheme.weight * d_weight]), d_initial, d_left, d_right

@@ -4,41 +4,70 @@ import numpy as np
 
 from pyro_dahmc.fin.crank_nicolson import PADDING, Scheme, Stencil
 from pyro_dahmc.fin.lanes import zeros
-from pyro_dahmc.fin.problem import check_grid, sample_profile
-from pyro_dahmc.fin.setup import FinSetup
+from pyro_dahmc.fin.problem import FinProblem, check_grid, sample_profile
+from pyro_dahmc.fin.setup import FinSetup, Samples
 from pyro_dahmc.support.arrays import Array
+
+
+def ghosts(problem: FinProblem) -> tuple[int, int]:
+    """An end with a given flux has a node beyond it."""
+    return int(problem.ends[0] != "measured"), int(problem.ends[1] != "measured")
 
 
 def build_scheme(setup: FinSetup, nt: int, nx: int) -> Scheme:
     check_grid(nt, nx)
-    problem = setup.problem
+    problem, basis = setup.problem, setup.basis
     t, x = problem.axes(nt, nx)
-    factor = (x[1] - x[0]) ** 2 / problem.c1
-    weight = 4 * problem.c0 * factor / t[1]
+    step, (before, after) = x[1] - x[0], ghosts(problem)
+    factor, nodes = step**2 / problem.c1, nx + before + after
+    weight = 0.0 if problem.steady else 4 * problem.c0 * factor / t[1]
     scale = (x / problem.outer) ** (problem.c2 / (2 * problem.c1)) if problem.c2 else np.ones(nx)
-    padded = -(-(nx + 2) // PADDING) * PADDING  # a batch sums four nodes at a time, up to two past the end
-    diagonal, space_basis = zeros(x, padded), zeros(x, (setup.basis.degree + 1) * padded).reshape(-1, padded)
+    padded = -(-(nodes + 2) // PADDING) * PADDING  # a batch sums four nodes at a time, up to two past the end
+    mass, cooled, real = np.ones(nodes), np.ones(nx), slice(before, before + nx)
+    for index, kind in (0, problem.ends[0]), (-1, problem.ends[1]):
+        if kind != "measured":
+            mass[real][index] = 0.5
+            cooled[index] = 0.5 + problem.volume_per_area / step * (kind == "convective")
+    orders = basis.degree + 1 + setup.capacity_varies
+    diagonal, space_basis = zeros(x, padded), zeros(x, orders * padded).reshape(-1, padded)
     # The discrete curvature of the scale, not its exact one, keeps a uniform temperature exactly steady.
-    diagonal[1 : nx - 1] = weight / 2 + (scale[:-2] + scale[2:]) / scale[1:-1]
-    space_basis[:, :nx] = factor * setup.basis.in_space(x).T
-    drift = np.append(weight / 2 * np.diff(sample_profile(problem.ambient, t)), 0.0)
-    time_basis = np.ascontiguousarray(setup.basis.in_time(t).T)
-    return Scheme(nx, float(weight), diagonal, time_basis, space_basis, scale, drift)
+    diagonal[real] = mass[real] * weight / 2 + (np.r_[0, scale[:-1]] + np.r_[scale[1:], 0]) / scale
+    diagonal[[0, nodes - 1]] = 0
+    space_basis[: basis.degree + 1, real] = factor * basis.in_space(x).T * cooled
+    terms = np.c_[basis.orders]
+    if setup.capacity_varies:
+        space_basis[-1, real], terms = mass[real] * weight / 2, np.r_[terms, [[0, orders - 1]]]
+    drift = np.append(np.diff(sample_profile(problem.ambient, t)) / 2, 0.0)
+    time_basis = np.ascontiguousarray(basis.in_time(t, t[1]).T)
+    scale = np.pad(scale, (before, after), mode="edge")
+    return Scheme(
+        nodes, float(weight), diagonal, mass, terms, time_basis, space_basis, scale, setup.capacity_varies, drift
+    )
 
 
-def build_stencil(setup: FinSetup, scheme: Scheme) -> Stencil:
-    problem, levels = setup.problem, len(scheme.drift)
-    level, time_weights = _cubic(setup.t / problem.duration, levels)
-    node, space_weights = _cubic((setup.x - problem.inner) / problem.width, scheme.nodes)
-    space_weights = space_weights / scheme.scale[node[:, None] + np.arange(4)]
-    entry_level = (level[:, None] + np.arange(4)).ravel()
-    order = np.argsort(entry_level, kind="stable")
-    weights = (time_weights[:, :, None] * space_weights[:, None, :]).reshape(-1, 4)[order]
-    return Stencil(np.searchsorted(entry_level[order], np.arange(levels + 1)), order // 4, node[order // 4], weights)
+def build_stencil(problem: FinProblem, samples: Samples, scheme: Scheme) -> Stencil:
+    levels, (before, after) = len(scheme.drift), ghosts(problem)
+    count = scheme.nodes - before - after
+    level, time_weights = _cubic(samples.t / problem.duration, levels)
+    if problem.steady:  # without capacity, the mean of two successive levels solves the steady equation
+        time_weights = np.tile([0, 0.5, 0.5, 0], (len(level), 1))
+    node, space_weights = _cubic((samples.x - problem.inner) / problem.width, count, samples.derivative)
+    space_weights = space_weights / scheme.scale[before + node[:, None] + np.arange(4)]
+    space_weights = space_weights * (((count - 1) / problem.width) ** samples.derivative)[:, None]
+    # An output is at one place, so its samples share their weights in space, and their entries at a level merge.
+    keys, entry = np.unique(
+        (level[:, None] + np.arange(4)) * len(samples.x) + samples.output[:, None], return_inverse=True
+    )
+    in_time = np.bincount(entry.ravel(), (time_weights * samples.share[:, None]).ravel())
+    entry_level, output = np.divmod(keys, len(samples.x))
+    starts = np.searchsorted(entry_level, np.arange(levels + 1))
+    return Stencil(starts, output, before + node[output], in_time[:, None] * space_weights[output])
 
 
-def _cubic(share: Array, count: int) -> tuple[Array, Array]:
+def _cubic(share: Array, count: int, derivative: Array | None = None) -> tuple[Array, Array]:
     """The first of the four nearest of ``count`` regular nodes on [0, 1], and their Lagrange weights."""
     first = np.clip(np.floor(share * (count - 1)).astype(np.int64) - 1, 0, count - 4)
     a, b, c, d = (share * (count - 1) - first - offset for offset in range(4))
-    return first, np.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], axis=1)
+    factors = (b, c, d, -6), (a, c, d, 2), (a, b, d, -2), (a, b, c, 6)
+    weights = [[p * q * r / n, (p * q + q * r + r * p) / n, 2 * (p + q + r) / n] for p, q, r, n in factors]
+    return first, np.array(weights)[:, 0 if derivative is None else derivative, np.arange(len(share))].T

@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, models, register_model
+
+from pyro_dahmc.support.compiling import compiled
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -107,7 +109,7 @@ def divide(_: Any, a: Any, b: Any) -> Any:
     return _lanewise(lambda builder, x, y: builder.fdiv(x, y), a, b)
 
 
-@njit(cache=True)
+@compiled()
 def zeros(like: Any, rows: int) -> Any:
     """Zeros with the row type of ``like``. They start on a cache line, so that no vector straddles two."""
     size = rows * LANES if like.ndim == 2 else rows

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyro_dahmc.errors import require
 from pyro_dahmc.support.arrays import Array
 
 
@@ -16,13 +15,8 @@ class Measurements:
     positions: Array
     values: Array
     ambient: Array  # one for each time
-
-    def __post_init__(self) -> None:
-        require(
-            len(self.positions) >= 3,
-            f"There are {len(self.positions)} sensors, but at least 3 are needed: two boundaries and one between.",
-        )
-        require(len(np.unique(self.times)) >= 3, "At least 3 different times are needed.")
+    power: Array | None = None  # likewise, of a heater
+    start: float = 0.0  # the first time, in seconds from the table's first row
 
 
 def rows_every(times: Array, usable: Array, every: float | None) -> Array:

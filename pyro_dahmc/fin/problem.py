@@ -10,11 +10,35 @@ import numpy as np
 from pyro_dahmc.errors import require
 from pyro_dahmc.support.arrays import Array
 
+ENDS = ("measured", "insulated", "convective", "heated")
 Profile = float | Callable[[Array], Any]
 
 
 def sample_profile(profile: Profile, points: Array) -> Array:
     return np.broadcast_to(profile(points) if callable(profile) else profile, points.shape).astype(float)
+
+
+def sample_in_cells(profile: Profile, t: Array) -> Array:
+    """A logged profile is averaged around each of the regular times ``t``, so that nothing in it aliases."""
+    if not isinstance(profile, Logged):
+        return sample_profile(profile, t)
+    edges = np.r_[t[0], (t[1:] + t[:-1]) / 2, t[-1]]
+    means = np.diff(profile.curve.antiderivative()(edges)) / np.diff(edges)
+    return np.r_[profile(t[0]), means[1:-1], profile(t[-1])]
+
+
+@dataclass(frozen=True)
+class Logged:
+    """A piecewise polynomial through readings that were not smoothed.
+
+    The rows do not show its shape just after a switch, so some multiple of ``bumps``, which is inferred, is added.
+    """
+
+    curve: Any
+    bumps: Any = None
+
+    def __call__(self, t: Any) -> Array:
+        return self.curve(t)
 
 
 @dataclass(frozen=True)
@@ -36,6 +60,10 @@ class FinProblem:
     c1: float = 1.0
     c2: float = 1.0
     ambient: Profile = 0.0
+    # What a described body may change.
+    ends = ("measured", "measured")
+    steady = False
+    volume_per_area = 0.0
 
     def __post_init__(self) -> None:
         for name in ("duration", "c0", "c1"):
@@ -74,6 +102,18 @@ class FinProblem:
         """What is left of the equation, for arrays or tensors. ``warming`` is the ambient's rate of change."""
         residual = self.c0 * (u_t + warming) - self.c1 * u_xx + biot * u
         return residual - self.c2 / x * u_x if self.c2 else residual
+
+
+@dataclass(frozen=True)
+class BodyProblem(FinProblem):
+    """At an end that is not ``measured``, ``left`` or ``right`` is the heat flux into the body over its conductivity.
+
+    A ``convective`` end also loses heat with the local h. A ``steady`` problem has no capacity, and no time.
+    """
+
+    ends: tuple[str, str] = ("measured", "measured")
+    steady: bool = False
+    volume_per_area: float = 0.0
 
 
 def check_inside(name: str, values: Array, low: float, high: float) -> None:

@@ -1,6 +1,6 @@
 """What every forward map of the fin problem shares: the problem, the basis, and who measures where."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from pyro_dahmc.errors import require
 from pyro_dahmc.fin.basis import ChebyshevBasis
-from pyro_dahmc.fin.problem import FinProblem, check_inside, sample_profile
+from pyro_dahmc.fin.problem import FinProblem, check_inside, sample_in_cells, sample_profile
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_tensor
 
@@ -18,6 +18,21 @@ def like(array: Array, other: Any) -> Any:
     return to_tensor(array, other.device, other.dtype) if torch.is_tensor(other) else array
 
 
+class Samples(NamedTuple):
+    """What the solver reads off its field. Each output is a weighted sum over times ``t``, at one place."""
+
+    t: Array
+    output: Array  # of each time
+    share: Array
+    x: Array  # of each output
+    derivative: Array  # in x
+
+    @classmethod
+    def at(cls, t: Any, x: Any) -> "Samples":
+        t, x = (points.ravel().astype(float) for points in np.broadcast_arrays(np.asarray(t), np.asarray(x)))
+        return cls(t, np.arange(len(t)), np.ones(len(t)), x, np.zeros(len(t), int))
+
+
 class FinSetup:
     """The parameters are Bi's coefficients; with ``sensors``, each sensor's offset and then its gain follow.
 
@@ -25,10 +40,13 @@ class FinSetup:
     calibration of the sensors that gave them moves them.
     """
 
+    capacity_varies = False
+
     def __init__(self, problem: FinProblem, t: Any, x: Any, degree: int = 10, sensors: Any = None) -> None:
         self.problem = problem
         self.basis = ChebyshevBasis(problem.duration, problem.inner, problem.outer, degree)
-        self.t, self.x = (points.ravel().astype(float) for points in np.broadcast_arrays(np.asarray(t), np.asarray(x)))
+        self.samples = Samples.at(t, x)
+        self.t, self.x = self.samples.t, self.samples.x
         require(self.t.size, "There are no observations: give at least one time and position.")
         check_inside("time", self.t, 0, problem.duration)
         check_inside("position", self.x, problem.inner, problem.outer)
@@ -83,10 +101,18 @@ class FinSetup:
             initial = initial + self.initial_corrections(parameters) @ like(spread.T, parameters)
         return initial, self.true_values(left, parameters, 0), self.true_values(right, parameters, -1)
 
+    def solver_inputs(self, nominal: tuple[Array, ...], spread: Array | None, parameters: Any) -> tuple[Any, ...]:
+        """The coefficients, the capacity and the three conditions."""
+        return self.split(parameters)[0], like(np.ones(1), parameters), *self.conditions(nominal, spread, parameters)
+
     def nominal_conditions(self, t: Array, x: Array) -> tuple[tuple[Array, ...], Array | None]:
         """The first two arguments of :meth:`conditions`, on a grid."""
         problem = self.problem
-        nominal = sample_profile(problem.initial, x), sample_profile(problem.left, t), sample_profile(problem.right, t)
+        nominal = (
+            sample_profile(problem.initial, x),
+            sample_in_cells(problem.left, t),
+            sample_in_cells(problem.right, t),
+        )
         return nominal, self.spread(x) if self.calibrated else None
 
     def readings(self, temperatures: Any, parameters: Any) -> Any:
@@ -94,6 +120,9 @@ class FinSetup:
             return temperatures
         _, offset, gain = self.split(parameters)
         return (1 + gain[..., self._sensor_of]) * temperatures + offset[..., self._sensor_of]
+
+    def fingerprint(self) -> Array:
+        return np.zeros(0)
 
     def signature(self, with_points: bool) -> dict[str, Array]:
         """What a saved surrogate must have been trained for."""
@@ -107,4 +136,5 @@ class FinSetup:
             "change of ambient temperature": conditions["ambient"] - conditions["ambient"][0],
             **{f"{name} condition": conditions[name] for name in ("initial", "left", "right")},
         }
+        signature["kind of model"] = self.fingerprint()
         return signature | ({"observation times": self.t, "observation positions": self.x} if with_points else {})

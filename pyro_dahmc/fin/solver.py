@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_dahmc.fin.crank_nicolson import march, march_back
-from pyro_dahmc.fin.grid import build_scheme, build_stencil
+from pyro_dahmc.fin.crank_nicolson import Stencil, march, march_back
+from pyro_dahmc.fin.grid import build_scheme, build_stencil, ghosts
 from pyro_dahmc.fin.lanes import LANES
 from pyro_dahmc.fin.problem import FinProblem
-from pyro_dahmc.fin.setup import FinSetup
+from pyro_dahmc.fin.setup import FinSetup, Samples
 from pyro_dahmc.solvers.forward import ArrayMap
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
@@ -33,42 +33,46 @@ class FinSolver(ArrayMap):
         sensor's offset, and then each one's gain.
     """
 
-    batch_size = 256
+    takes_batches = True
 
     def __init__(
         self, problem: FinProblem, t: Any, x: Any, *, degree: int = 10, nt: int = 401, nx: int = 401,
         sensors: Any = None,
     ) -> None:  # fmt: skip
         super().__init__()
-        self.setup = FinSetup(problem, t, x, degree, sensors)
-        self.nt, self.nx = nt, nx
-        self._scheme = build_scheme(self.setup, nt, nx)
-        self._stencil = build_stencil(self.setup, self._scheme)
-        self._nominal = self.setup.nominal_conditions(*problem.axes(nt, nx))
-        self._scales = self._scheme.scale, self._scheme.scale[0], self._scheme.scale[-1]
+        self._lay_out(FinSetup(problem, t, x, degree, sensors), nt, nx)
+
+    def _lay_out(self, setup: FinSetup, nt: int, nx: int) -> None:
+        problem = setup.problem
+        self.setup, self.nt, self.nx = setup, 4 if problem.steady else nt, nx
+        self._scheme = build_scheme(setup, self.nt, nx)
+        self._stencil = build_stencil(problem, setup.samples, self._scheme)
+        t, x = problem.axes(self.nt, nx)
+        self._nominal = setup.nominal_conditions(t, np.pad(x, ghosts(problem), mode="edge"))
+        left, right = (
+            self._scheme.scale[end] * ((x[1] - x[0]) if ghost else 1)
+            for end, ghost in zip((0, -1), ghosts(problem), strict=True)
+        )
+        self._scales = 1.0, self._scheme.scale, left, right
 
     def on_grid(self, nt: int, nx: int) -> "FinSolver":
         """The same map on another grid."""
-        setup = self.setup
-        sensors = setup.sensors if setup.calibrated else None
-        return FinSolver(setup.problem, setup.t, setup.x, degree=setup.basis.degree, nt=nt, nx=nx, sensors=sensors)
+        return solver_for(self.setup, nt, nx)
 
     def _inputs(self, parameters: Any) -> tuple[Any, ...]:
-        return self.setup.split(parameters)[0], *self.setup.conditions(*self._nominal, parameters)
+        return self.setup.solver_inputs(*self._nominal, parameters)
 
     def predict(self, parameters: Array) -> Array:
-        return self.setup.readings(self._solve(*self._inputs(parameters)), parameters)
+        return self.setup.readings(self._solve(self._stencil, *self._inputs(parameters)), parameters)
 
     def temperatures(self, parameters: Array, t: Array, x: Array) -> Array:
         """True temperatures, not readings, at any points."""
-        points = FinSetup(self.setup.problem, t, x, self.setup.basis.degree)
-        return self._solve(*self._inputs(parameters), stencil=build_stencil(points, self._scheme))
+        return self._solve(build_stencil(self.setup.problem, Samples.at(t, x), self._scheme), *self._inputs(parameters))
 
-    def _solve(self, alpha: Array, *conditions: Array, stencil: Any = None) -> Array:
+    def _solve(self, stencil: Stencil, alpha: Array, *conditions: Array) -> Array:
         """``conditions`` have one row for each row of ``alpha``, or are shared by all."""
-        stencil = stencil or self._stencil
         inputs = alpha, *(values * scale for values, scale in zip(conditions, self._scales, strict=True))
-        count, size = len(alpha), len(stencil.node) // 4
+        count, size = len(alpha), stencil.observation.max() + 1
         predictions = np.zeros((count, size))
 
         def solve_block(rows: int | range) -> None:
@@ -91,14 +95,16 @@ class FinSolver(ArrayMap):
         return predictions
 
     def solve_with_adjoint(self, alpha: Array, *conditions: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
-        """One solve, and the function from a cotangent to the gradients of its four inputs."""
+        """One solve, and the function from a cotangent to the gradients of its inputs."""
         alpha = np.ascontiguousarray(alpha)
-        scaled = (values * scale for values, scale in zip(conditions, self._scales, strict=True))
-        field, predictions = np.empty(self.nt * self.nx), np.zeros(len(self.setup.t))
+        scaled = [values * scale for values, scale in zip(conditions, self._scales, strict=True)]
+        field, predictions = np.empty(self.nt * self._scheme.nodes), np.zeros(len(self.setup.samples.x))
         march(self._scheme, self._stencil, alpha, *scaled, field, predictions)
 
         def pull_back(cotangent: Array) -> list[Array]:
-            d_alpha, *rest = march_back(self._scheme, self._stencil, alpha, field, np.ascontiguousarray(cotangent))
+            d_alpha, *rest = march_back(
+                self._scheme, self._stencil, alpha, scaled[0], field, np.ascontiguousarray(cotangent)
+            )
             return [d_alpha, *(gradient * scale for gradient, scale in zip(rest, self._scales, strict=True))]
 
         return predictions, pull_back
@@ -116,6 +122,13 @@ class FinSolver(ArrayMap):
         rows = parameters.double().reshape(-1, parameters.shape[-1])
         temperatures = torch.stack([_Solve.apply(self, *self._inputs(row)) for row in rows])
         return self.setup.readings(temperatures, rows).reshape(*parameters.shape[:-1], -1).to(parameters.dtype)
+
+
+def solver_for(setup: FinSetup, nt: int, nx: int) -> FinSolver:
+    solver = FinSolver.__new__(FinSolver)
+    ArrayMap.__init__(solver)
+    solver._lay_out(setup, nt, nx)  # noqa: SLF001, a second way to make one
+    return solver
 
 
 class _Solve(torch.autograd.Function):

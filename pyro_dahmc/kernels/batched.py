@@ -17,8 +17,7 @@ from pyro_dahmc.support.arrays import Array
 class BatchedMCMC(MCMC):
     """A :class:`pyro.infer.MCMC` whose chains move together and share their adaptation.
 
-    For a model with a flat potential, such as :class:`~pyro_dahmc.BiotModel`, a transition of all
-    chains is one batched trajectory and one batched exact solve. Other models are evaluated chain by chain.
+    A transition of all chains is one batched trajectory, and their exact solves are started together.
     If :meth:`run` is interrupted, :meth:`get_samples` returns what was drawn until then.
 
     :param kernel: any kernel of this package.
@@ -46,6 +45,7 @@ class BatchedMCMC(MCMC):
         self.kernel, self.num_samples, self.num_chains = kernel, num_samples, num_chains
         self._initial_params, self._disable_progbar = initial_params, disable_progbar
         store_run(self)
+        self.seconds: dict[str, float] = {}
 
     @poutine.block
     def run(self, *args: Any, **kwargs: Any) -> None:
@@ -66,9 +66,10 @@ class BatchedMCMC(MCMC):
                             bar.set_postfix(kernel.logging(), refresh=False)
         finally:
             run.save()
+            kernel.release()
             self.seconds = run.seconds
             if draws:
                 self.transforms = pair.transforms
-                samples = pair.constrain(pair.layout.sites(np.stack(draws, axis=1)))
-                store_run(self, samples, run.diagnostics(pair.setup_solves), args, kwargs)
+                samples = pair.surrogate.constrain(pair.layout.sites(np.stack(draws, axis=1)))
+                store_run(self, samples, kernel.all_diagnostics(), args, kwargs)
         kernel.cleanup()

@@ -13,6 +13,10 @@ from pyro_dahmc.sampler.proposals import HamiltonianProposal, LangevinProposal, 
 _Densities = tuple[Model | None, ...]
 
 
+def _aiming_at(rate: float, options: dict[str, Any]) -> dict[str, Any]:
+    return options | {"defaults": {"target_accept_prob": rate, **options.get("defaults", {})}}
+
+
 class _HamiltonianKernel(Kernel, HMC):
     def _configure_hmc(
         self,
@@ -63,7 +67,7 @@ class DelayedAcceptanceHMC(_HamiltonianKernel):
     A trajectory that passes the usual Metropolis test on the surrogate goes to a second test, which
     costs one run of the exact model and removes the surrogate's error from the posterior.
 
-    :param model: the exact Pyro model. It is never differentiated or traced by the JIT.
+    :param model: the exact Pyro model. It is never differentiated or traced.
     :param surrogate_model: a cheap, differentiable model with the same latent sites.
     :param potential_fn: with ``surrogate_potential_fn``, the alternative to the two models.
     :param trajectory_length: the mean length; by default warm-up chooses it.
@@ -88,12 +92,13 @@ class DelayedAcceptanceHMC(_HamiltonianKernel):
         *,
         potential_fn: Model | None = None,
         surrogate_potential_fn: Model | None = None,
-        target_accept_prob: float = 0.8,
+        target_accept_prob: float | None = None,
         **options: Any,
     ) -> None:
         self._configure_hmc(
             (model, surrogate_model), (potential_fn, surrogate_potential_fn),
-            target_accept_prob=target_accept_prob, **options,
+            target_accept_prob=target_accept_prob,
+            **_aiming_at(0.8, options),
         )  # fmt: skip
 
 
@@ -101,7 +106,7 @@ class JitteredHMC(_HamiltonianKernel):
     """The first stage of :class:`DelayedAcceptanceHMC` alone: plain HMC on one model, aiming at 65% acceptance."""
 
     def __init__(self, model: Model | None = None, *, potential_fn: Model | None = None, **options: Any) -> None:
-        self._configure_hmc((model,), (potential_fn,), **{"target_accept_prob": 0.65, **options})
+        self._configure_hmc((model,), (potential_fn,), **_aiming_at(0.65, options))
 
 
 class _OneStageKernel(Kernel):
@@ -109,7 +114,7 @@ class _OneStageKernel(Kernel):
     _target_accept_prob: float
 
     def __init__(self, model: Model | None = None, *, potential_fn: Model | None = None, **options: Any) -> None:
-        options.setdefault("target_accept_prob", self._target_accept_prob)
+        options = _aiming_at(self._target_accept_prob, options)
         self._configure(self._proposal, (model,), (potential_fn,), **options)
 
 
@@ -126,7 +131,7 @@ class _TwoStageKernel(Kernel):
         surrogate_potential_fn: Model | None = None,
         **options: Any,
     ) -> None:
-        options.setdefault("target_accept_prob", self._target_accept_prob)
+        options = _aiming_at(self._target_accept_prob, options)
         self._configure(self._proposal, (model, surrogate_model), (potential_fn, surrogate_potential_fn), **options)
 
 

@@ -1,5 +1,6 @@
 """Handing draws to ArviZ, version 0.23 or 1.x."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from types import ModuleType
@@ -50,13 +51,48 @@ def statistics_dataset(records: Array) -> xr.Dataset:
 
 
 def to_arviz(mcmc: MCMC) -> Any:
-    """The draws of a finished run, with per-draw statistics of both stages in ``sample_stats``.
+    """The draws of a finished run, with both stages' statistics, the data and their pointwise log likelihood.
+
+    It makes no solve. Draws from ``adaptive_kernel(..., exact=False)`` have the attributes ``exact = 0`` and
+    ``hellinger``.
 
     :returns: an ``InferenceData`` under ArviZ 0.23, an ``xarray.DataTree`` under 1.x.
     """
     statistics = statistics_dataset(chain_records(mcmc))
     draws = {name: value.detach().cpu().numpy() for name, value in mcmc.get_samples(group_by_chain=True).items()}
-    return inference_data({"posterior": draws_dataset(draws), "sample_stats": statistics})
+    hellinger = getattr(mcmc.kernel, "hellinger", None)
+    marks = (
+        {}
+        if hellinger is None
+        else {"exact": 0, "hellinger": hellinger, "note": "Approximate: these draws follow a surrogate."}
+    )
+    groups = {"posterior": draws_dataset(draws).assign_attrs(marks), "sample_stats": statistics}
+    if observed := chain_diagnostics(mcmc)[0].observed:
+        data = draws_dataset({name: values[None, None] for name, (values, _) in observed.items()})
+        groups["observed_data"] = data.isel(chain=0, draw=0, drop=True)
+        if (values := _likelihood(mcmc)) is not None:
+            ends = np.cumsum([math.prod(shape) for _, shape in observed.values()])
+            parts = zip(observed.items(), np.split(values, ends[:-1], axis=2), strict=True)
+            groups["log_likelihood"] = draws_dataset(
+                {name: part.reshape(*part.shape[:2], *shape) for (name, (_, shape)), part in parts}
+            )
+    return inference_data(groups)
+
+
+def _likelihood(mcmc: MCMC) -> Array | None:
+    """``(chain, draw, observation)``: as the run kept it or, for a model that has no solver, computed now."""
+    kept, model = [diagnostics.likelihood for diagnostics in chain_diagnostics(mcmc)], mcmc.kernel.pair.sampled
+    if all(part is not None for part in kept):
+        return np.stack([part[: draws_made(mcmc)] for part in kept])
+    samples = mcmc.get_samples()
+    if mcmc.kernel.pair.exact or model.session.calls or samples.keys() != model.layout.shapes.keys():
+        return None
+    potential, rows, unconstrained = model.eager_potential(), [], model.unconstrain(samples)
+    for draw in range(mcmc.num_chains * draws_made(mcmc)):
+        position = model.layout.flatten({name: value[draw] for name, value in unconstrained.items()})
+        potential.energy(position[None])
+        rows.append(potential.pointwise(position))
+    return None if any(row is None for row in rows) else np.reshape(rows, (mcmc.num_chains, draws_made(mcmc), -1))
 
 
 def effective_sizes(draws: Array, method: str = "bulk") -> Array:

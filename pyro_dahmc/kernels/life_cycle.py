@@ -1,5 +1,6 @@
 """What every kernel shares: Pyro's kernel life cycle, in front of :class:`Chains`."""
 
+import copy
 import multiprocessing
 import os
 import warnings
@@ -14,11 +15,14 @@ from torch import Tensor
 
 from pyro_dahmc.errors import SurrogateWarning, require
 from pyro_dahmc.kernels.model_density import Sites
+from pyro_dahmc.kernels.model_pair import ModelPair
+from pyro_dahmc.kernels.pyro_private import adopt
 from pyro_dahmc.kernels.recipe import Launch, Model, Recipe
+from pyro_dahmc.sampler.progress import Progress
 from pyro_dahmc.sampler.proposals import Proposal
 from pyro_dahmc.sampler.run import Run
 from pyro_dahmc.sampler.statistics import Diagnostics, surrogate_complaints
-from pyro_dahmc.support.tensors import to_tensor
+from pyro_dahmc.support.tensors import seeded, to_tensor
 
 _PROGRESS_EVERY = 0.05  # seconds; a progress bar redraws no faster
 
@@ -40,6 +44,7 @@ class Kernel(MCMCKernel):
         self._run: Run | None = None
         self._tuning: tuple[float, dict[tuple[str, ...], Tensor]] = (self.recipe.options.step_size, {})
         self._initial_params: Sites | None = None
+        self._chain: int | None = None  # its number, in one of MCMC's workers
 
     @property
     def initial_params(self) -> Sites | None:
@@ -85,17 +90,56 @@ class Kernel(MCMCKernel):
         if os.getpid() != self._home_process and multiprocessing.parent_process():
             torch.set_num_threads(1)  # a forked worker hangs on its parent's OpenMP pool
         self._run, self._launch = None, self.recipe.prepare(warmup_steps, args, kwargs, starts)
-        self.transforms, sites = self._launch.pair.transforms, list(self._launch.pair.layout.shapes)
+        self._publish(self._launch.pair)
+        sites = list(self._launch.pair.layout.shapes)
         missing = sorted(set(getattr(self, "save_params", ())) - set(sites))
         require(not missing, f"save_params names {missing}, but the latent sites are {sites}.")
         return self._launch
 
+    def _publish(self, pair: ModelPair) -> None:
+        """``MCMC`` keeps the dictionary of transforms from its first run, so that is changed in place."""
+        self.pair = pair
+        if self.recipe.densities.transforms is None:
+            self.transforms = {} if self.transforms is None else self.transforms
+            self.transforms.clear()
+            self.transforms.update(pair.transforms)
+        if self.model is not None:
+            self.potential_fn = pair.potential_fn
+
+    def for_workers(self, count: int, initial_params: Sites | None, args: Any, kwargs: Any) -> list["Kernel"]:
+        """A copy for each of ``MCMC``'s processes, with its own start and number."""
+        starts = [
+            initial_params and {name: value[chain] for name, value in initial_params.items()} for chain in range(count)
+        ]
+        copies = [copy.copy(self) for _ in starts]
+        for chain, (kernel, start) in enumerate(zip(copies, starts, strict=True)):
+            fresh = {
+                "_chain": self._finished_runs + chain,
+                "_run": None,
+                "_launch": None,
+                "_progress": None,
+                "pair": None,
+            }
+            kernel.__dict__.update(fresh, transforms=self.recipe.densities.transforms)
+            kernel.initial_params, kernel.potential_fn = start, None if self.model else self.potential_fn
+        self._finished_runs += count
+        with seeded(0):
+            self._publish(ModelPair(self.recipe.densities, args, kwargs, starts[0]))
+        return copies
+
+    def release(self) -> None:
+        """End the solvers' workers, and let go of the checkpoint."""
+        self._launch.pair.close()
+        self.recipe.checkpoint.release(self._name)
+
     def start(self) -> Run:
         """Begin the chains. ``MCMC`` also calls ``setup`` just for the transforms, so this waits for a draw."""
-        in_worker = os.getpid() != self._home_process
-        name = multiprocessing.current_process().name if in_worker else self._finished_runs
-        self._run = self._launch.start(f"chain-{name}")
-        self._progress: tuple[float, dict[str, str]] = (0.0, {})
+        self._finished_runs = self.recipe.checkpoint.reserve(
+            "chain", self._finished_runs if self._chain is None else self._chain
+        )
+        self._name = f"chain-{self._finished_runs}"
+        self._run = self._launch.start(self._name)
+        self._progress, self._shown = Progress(self._run), (0.0, dict[str, str]())
         self._stale = False
         return self._run
 
@@ -107,23 +151,38 @@ class Kernel(MCMCKernel):
         if self._stale:
             run.chains.move_to(layout.flatten(params)[None])
             self._stale = False
-        return layout.sites(run.advance()[0])
+        try:
+            return layout.sites(run.advance()[0])
+        except BaseException:
+            self.release()
+            raise
 
     def clear_cache(self) -> None:
         """Make the next transition start from the values passed to :meth:`sample`."""
         self._stale = True
+        if getattr(
+            self, "_launch", None
+        ):  # the model may change at every step, and a trace would cost more than it saves
+            self._launch.pair.tracing = False
 
     def logging(self) -> OrderedDict[str, str]:
         if self._run is None:
             return OrderedDict()
-        if monotonic() - self._progress[0] > _PROGRESS_EVERY:
-            self._progress = monotonic(), self._run.progress()
-        return OrderedDict(self._progress[1])
+        if monotonic() - self._shown[0] > _PROGRESS_EVERY:
+            session = self._launch.pair.sampled.session
+            under_way = {"under way": str(session.under_way)} if session.width > 1 else {}
+            self._shown = monotonic(), under_way | self._progress.figures()
+        return OrderedDict(self._shown[1])
 
     def diagnostics(self) -> Diagnostics:
+        return self.all_diagnostics()[0]
+
+    def all_diagnostics(self) -> list[Diagnostics]:
+        """For each chain."""
         if self._run is not None:
             self._last_diagnostics = self._run.diagnostics(self._launch.pair.setup_solves)
-        return getattr(self, "_last_diagnostics", [Diagnostics()])[0]
+            self._last_diagnostics[0].observed = self._launch.pair.sampled.observed
+        return getattr(self, "_last_diagnostics", [Diagnostics()])
 
     def cleanup(self) -> None:
         run = self._run
@@ -132,7 +191,11 @@ class Kernel(MCMCKernel):
             self.diagnostics()
             self._tuning = self.step_size, self.inverse_mass_matrix
             self._finished_runs += 1
+            self.release()
         self._run = self._initial_params = None
         if run is not None and run.chains.state.exact_energy is not None:
             for complaint in surrogate_complaints(run.records(self._launch.warmup_steps)):
                 warnings.warn(complaint, SurrogateWarning, stacklevel=2)
+
+
+adopt(Kernel)

@@ -1,5 +1,6 @@
 """From a kernel's arguments to running chains. The stock ``MCMC`` and ``BatchedMCMC`` both go through this."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -8,21 +9,25 @@ import numpy as np
 import torch
 from pyro.infer.autoguide import init_to_uniform
 
-from pyro_dahmc.errors import require
+from pyro_dahmc.errors import SurrogateWarning, require
 from pyro_dahmc.kernels.mass_matrix import coupled_coordinates, initial_metric
-from pyro_dahmc.kernels.model_density import Jit, Sites
+from pyro_dahmc.kernels.model_density import Sites
 from pyro_dahmc.kernels.model_pair import Densities, ModelPair
+from pyro_dahmc.kernels.potentials import energy_or_nan
 from pyro_dahmc.sampler.chains import Chains
+from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.sampler.options import ChainOptions
 from pyro_dahmc.sampler.proposals import Proposal
 from pyro_dahmc.sampler.run import Run
-from pyro_dahmc.sampler.target import Refiner, Target
+from pyro_dahmc.sampler.target import Guide, Refiner, Target
+from pyro_dahmc.solvers.solve_log import SolveLog
 from pyro_dahmc.support.archive import digest
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.checkpoint import Checkpoint
-from pyro_dahmc.support.tensors import CPU
+from pyro_dahmc.support.tensors import CPU, to_tensor
 
 Model = Callable[..., Any]
+_WORTH_SAVING = 0.01  # seconds; a quicker solve is simply repeated after a kill
 
 
 def chosen_densities(name: str, models: tuple[Model | None, ...], potential_fns: tuple[Model | None, ...]) -> Any:
@@ -38,7 +43,7 @@ def chosen_densities(name: str, models: tuple[Model | None, ...], potential_fns:
 
 
 class Recipe:
-    """``defaults`` are chain options that the user did not give, so a checkpoint's own values replace them."""
+    """``defaults`` are options that the user did not give, so a checkpoint's own values replace them."""
 
     def __init__(
         self,
@@ -47,32 +52,46 @@ class Recipe:
         models: tuple[Model | None, ...],
         potential_fns: tuple[Model | None, ...],
         *,
-        full_mass: bool | list[tuple[str, ...]] = False,
+        full_mass: bool | list[tuple[str, ...]] | None = None,
         inverse_mass_matrix: Any = None,
         transforms: Mapping[str, Any] | None = None,
-        init_strategy: Model = init_to_uniform,
-        jit_compile: bool = False,
+        init_strategy: Model | None = None,
+        jit_compile: bool = False,  # the JIT options are HMC's; a surrogate is traced with or without them
         jit_options: Mapping[str, Any] | None = None,
         ignore_jit_warnings: bool = False,
         max_plate_nesting: int | None = None,  # HMC needs it for discrete sites only
         checkpoint: Checkpoint | None = None,
         refiner: Refiner | None = None,
+        guide: Guide | None = None,
+        keeps_likelihood: bool = True,
         defaults: Mapping[str, Any] | None = None,
         **chain_options: Any,
     ) -> None:
         exact, surrogate, are_models = chosen_densities(name, models, potential_fns)
-        if unknown := sorted(chain_options.keys() - ChainOptions.__dataclass_fields__.keys()):
+        if unknown := sorted(chain_options.keys() - (ChainOptions.__dataclass_fields__.keys() - {"pooled"})):
             raise TypeError(f"{name} has no option {', '.join(unknown)}.")
         require(
             checkpoint is None or isinstance(checkpoint, Checkpoint),
             "checkpoint must be a Checkpoint, as in checkpoint=Checkpoint('my_run', resume=True).",
         )
-        jit = Jit(jit_options, ignore_jit_warnings) if jit_compile else None
-        self.name, self.densities = name, Densities(exact, surrogate, are_models, transforms, init_strategy, jit)
         self.given = {key: value for key, value in chain_options.items() if value is not None}
-        self.options = ChainOptions(proposal, **{**(defaults or {}), **self.given})
-        self.full_mass, self.inverse_mass_matrix = full_mass, inverse_mass_matrix
-        self.checkpoint, self.refiner = checkpoint or Checkpoint(None), refiner
+        self.given |= {} if full_mass is None else {"full_mass": full_mass}
+        idle = [key for key in ("error_model", "exact_move_prob", "lookahead") if self.given.get(key) and exact is None]
+        if idle:
+            message = f"{name} has no second stage, so it ignores {', '.join(idle)}. Use a DelayedAcceptance kernel."
+            warnings.warn(message, UserWarning, stacklevel=5)
+        defaults = dict(defaults or {})
+        strategy, self.default_metric = (
+            defaults.pop("init_strategy", init_to_uniform),
+            defaults.pop("inverse_mass_matrix", None),
+        )
+        self.densities = Densities(
+            exact, surrogate, are_models, transforms, init_strategy or strategy, proposal.uses_gradient
+        )
+        self.options = ChainOptions(proposal, **(defaults | self.given))
+        self.name, self.inverse_mass_matrix, self.guide = name, inverse_mass_matrix, guide
+        self.starts_from_guide = guide is not None and init_strategy is None and transforms is None
+        self.checkpoint, self.refiner, self.keeps_likelihood = checkpoint or Checkpoint(None), refiner, keeps_likelihood
 
     def prepare(
         self, warmup_steps: int, args: tuple[Any, ...], kwargs: Mapping[str, Any], starts: list[Sites | None]
@@ -81,9 +100,30 @@ class Recipe:
         if self.refiner:
             self.refiner.reset()
         pair = ModelPair(self.densities, args, kwargs, starts[0])
-        positions = np.stack([pair.starting_position(start, self.options.proposal.uses_gradient) for start in starts])
+        guide = self._valid_guide(pair)
+        if guide and self.starts_from_guide:
+            drawn = guide.positions[torch.randint(len(guide.positions), (len(starts),), device=CPU).numpy()]
+            starts = [start or pair.layout.sites(position) for start, position in zip(starts, drawn, strict=True)]
+        positions = np.stack([pair.starting_position(start) for start in starts])
         pair.check_exact(positions[0])
-        return Launch(self, pair, positions, warmup_steps, int(torch.randint(2**62, (), device=CPU)))
+        return Launch(self, pair, guide, positions, warmup_steps, int(torch.randint(2**62, (), device=CPU)))
+
+    def _valid_guide(self, pair: ModelPair) -> Guide | None:
+        guide = self.guide
+        if guide is None or self.densities.transforms is not None:
+            return None
+        if guide.positions.shape[1] == pair.layout.size:
+            points = to_tensor(guide.positions[:4], pair.layout.device)
+            energies = np.array([float(energy_or_nan(pair.surrogate.energy_at, point).detach()) for point in points])
+            if np.ptp(energies - guide.energies[:4]) < 0.05 + 1e-5 * np.abs(energies).max():
+                return guide
+        warnings.warn(
+            "The surrogate was trained for another posterior than this run's, so the chain may miss mass. "
+            "Give adaptive_kernel the same arguments as MCMC.run.",
+            SurrogateWarning,
+            stacklevel=2,
+        )
+        return None
 
 
 @dataclass
@@ -92,33 +132,44 @@ class Launch:
 
     recipe: Recipe
     pair: ModelPair
+    guide: Guide | None
     positions: Array
     warmup_steps: int
     seed: int
 
     def start(self, name: str) -> Run:
-        recipe, pair, options = self.recipe, self.pair, self._options(name)
-        coupled = coupled_coordinates(recipe.full_mass, pair.layout)
-        target = Target(pair.surrogate_potential, pair.exact_potential(), coupled, recipe.refiner)
-        metric = initial_metric(recipe.inverse_mass_matrix, pair.layout)
+        recipe, pair, exact = self.recipe, self.pair, self.pair.exact_potential()
+        options = self._options(name, parallel=bool(pair.exact and pair.exact.session.width > 1))
+        coupled = coupled_coordinates(options.full_mass, pair.layout)
+        target = Target(pair.surrogate_potential, exact, coupled, recipe.refiner, self.guide, recipe.keeps_likelihood)
+        given = recipe.inverse_mass_matrix
+        metric = initial_metric(recipe.default_metric if given is None else given, pair.layout)
         chains = Chains(target, options, metric, self.positions, self.warmup_steps, self.seed)
-        return Run(chains, recipe.checkpoint, name, self._identity(options) if recipe.checkpoint.folder else {})
+        folder = recipe.checkpoint.folder
+        run = Run(chains, recipe.checkpoint, name, self._identity(options, metric) if folder else {})
+        if folder:
+            pair.sampled.session.log = SolveLog(folder / f"{name}-solves.log", _WORTH_SAVING)
+        return run
 
-    def _options(self, name: str) -> ChainOptions:
-        recipe, part = self.recipe, f"{name}-settings"
-        earlier = recipe.checkpoint.load(part) if recipe.checkpoint.has(part) else {}
+    def _options(self, name: str, parallel: bool) -> ChainOptions:
+        recipe, options, part = self.recipe, self.recipe.options, f"{name}-settings"
+        if parallel and not options.lookahead and not recipe.refiner:
+            options = replace(options, pooled=True)
+        earlier = {"pooled": False} | recipe.checkpoint.load(part) if recipe.checkpoint.has(part) else {}
         open_names = ChainOptions.__dataclass_fields__.keys() - recipe.given.keys()
-        return replace(recipe.options, **{key: value for key, value in earlier.items() if key in open_names})
+        return replace(options, **{key: value for key, value in earlier.items() if key in open_names})
 
-    def _identity(self, options: ChainOptions) -> dict[str, Any]:
+    def _identity(self, options: ChainOptions, metric: Metric) -> dict[str, Any]:
         values, arguments = asdict(options), [*self.pair.args, *self.pair.kwargs.values()]
-        return {
+        identity = {
             "kernel": self.recipe.name,
             "warmup_steps": self.warmup_steps,
             "num_chains": len(self.positions),
             "sites": {name: list(shape) for name, shape in self.pair.layout.shapes.items()},
-            "full_mass": self.recipe.full_mass,
             "data": digest([argument for argument in arguments if torch.is_tensor(argument)]),
-            **values.pop("proposal"),
-            **values,
+            # Rounded, since one that the user's program computes may differ in its last digits.
+            "inverse_mass_matrix": None
+            if self.recipe.inverse_mass_matrix is None
+            else [f"{value:.3g}" for value in np.atleast_2d(metric.covariance).sum(0)],
         }
+        return identity | values.pop("proposal") | values

@@ -14,8 +14,9 @@ from pyro_dahmc.sampler.potential import Potential
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.support.threads import available_cores, torch_threads
-from pyro_dahmc.surrogates.adaptive import Learner
-from pyro_dahmc.surrogates.laplace import InverseProblem, Laplace, Local
+from pyro_dahmc.surrogates.inverse_problem import InverseProblem
+from pyro_dahmc.surrogates.laplace import Laplace, Local, Place
+from pyro_dahmc.surrogates.learner import Learner
 from pyro_dahmc.surrogates.likelihood import Regression
 from pyro_dahmc.surrogates.measures import Draws, Measure, Normal
 from pyro_dahmc.surrogates.network import ResidualNetwork, input_encoder, output_decoder
@@ -113,6 +114,8 @@ class SpectralField(nn.Module):
 
 
 class OperatorSurrogate(nn.Module):
+    takes_batches = True
+
     def __init__(self, field: SpectralField, network: ResidualNetwork) -> None:
         super().__init__()
         self.field, self.network = field, network
@@ -157,8 +160,8 @@ class OperatorLearner(Learner):
             [to_array(self.field.observe(self._best_field(row)[0], row)) for row in self._tensor(parameters)]
         )
 
-    def localise(self, centre: Array, root: Array, iteration: int) -> Local:
-        point = self._tensor(centre)
+    def localise(self, place: Place) -> Local:
+        centre, point = place.centre, self._tensor(place.centre)
         interior, self._factors = self._best_field(point)
         with point.device:
             forcing = torch.func.jacfwd(lambda parameters: self.field.residual(interior, parameters))(point)

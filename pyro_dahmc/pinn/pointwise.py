@@ -33,6 +33,7 @@ class PinnSurrogate(nn.Module):
     With ``built_in`` conditions the temperature is ``lift + envelope * network``, and meets them exactly.
     """
 
+    takes_batches = True
     centre: Tensor
     whitener: Tensor
 

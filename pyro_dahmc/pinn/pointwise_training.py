@@ -12,8 +12,9 @@ from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.support.threads import available_cores, torch_threads
-from pyro_dahmc.surrogates.adaptive import Fixed, Learner
-from pyro_dahmc.surrogates.laplace import InverseProblem, Laplace, Local
+from pyro_dahmc.surrogates.inverse_problem import InverseProblem
+from pyro_dahmc.surrogates.laplace import Laplace, Local, Place
+from pyro_dahmc.surrogates.learner import Fixed, Learner
 from pyro_dahmc.surrogates.measures import Box, Draws, Measure, Normal
 from pyro_dahmc.surrogates.tangent import LinearMap
 from pyro_dahmc.surrogates.training import Trainer
@@ -83,11 +84,11 @@ class GeneralLearner(Fixed):
         super().__init__(network, network)
         self.network, self.box, self.recipe, self.trainer = network, box, recipe, trainer
 
-    def localise(self, centre: Array, root: Array, iteration: int) -> Local:
-        if iteration == 0:
+    def localise(self, place: Place) -> Local:
+        if place.iteration == 0:
             self.network.recentre(self.box.centre, np.diag(self.box.half_widths / np.sqrt(3)))
             _train(self.network, self.box, self.recipe, self.trainer, "Training on the box", 1.0, (3e-3, 1e-5))
-        return super().localise(centre, root, iteration)
+        return super().localise(place)
 
 
 class PinnLearner(Learner):
@@ -100,7 +101,8 @@ class PinnLearner(Learner):
     def __init__(self, network: PinnSurrogate, recipe: TrainingRecipe, trainer: Trainer, prior_sd: float) -> None:
         self.surrogate, self.recipe, self.trainer, self.prior_sd = network, recipe, trainer, prior_sd
 
-    def localise(self, centre: Array, root: Array, iteration: int) -> Local:
+    def localise(self, place: Place) -> Local:
+        centre, root, iteration, _ = place
         network, progress = self.surrogate, iteration / (_SEARCH_ROUNDS - 1)
         # The search's own spread shrinks as the fit improves. An untrained network would make it far too wide,
         # and one long step would leave the region trained on for good.

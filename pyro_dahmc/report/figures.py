@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pyro_dahmc.analysis.result import BiotResult
@@ -32,6 +33,25 @@ def maps(result: BiotResult, name: str) -> Figure:
     return figure
 
 
+def _shade_uninformed(axis: Axes, result: BiotResult) -> None:
+    for low, high in result.summary.get("uninformed", ()):
+        axis.axvspan(low, high, color=GREY, alpha=0.2, linewidth=0)
+
+
+def steady(result: BiotResult) -> Figure:
+    (figure, axes), context = panels(3, height=3.2), result.groups["constant_data"]
+    for axis, name in zip(axes, ("h", "heat_flux"), strict=False):
+        cut = result.field(name).isel(t=0)
+        band(axis, cut.x.values, cut["mean"].values, cut["lower"].values, cut["upper"].values)
+        _shade_uninformed(axis, result)
+        axis.set(xlabel="x (m)", ylabel=_LABELS[name])
+    axes[2].plot(context.sensor, context.readings[0], "o", color=GREY, label="readings")
+    axes[2].plot(result.groups["observed_data"].x, context.fitted, "+-", color=BLUE, label="fit")
+    axes[2].set(xlabel="x (m)", ylabel="above ambient (K)")
+    axes[2].legend(fontsize="small")
+    return figure
+
+
 def profiles(result: BiotResult) -> Figure:
     units = Units.of(result)
     field, (figure, axes) = result.field(units.field), panels(9, height=2.2, sharey=True)
@@ -40,6 +60,8 @@ def profiles(result: BiotResult) -> Figure:
     for axis, (fixed, index, along) in zip(axes, cuts, strict=True):
         cut = field.isel({fixed: round(index)})
         band(axis, cut[along].values, cut["mean"].values, cut["lower"].values, cut["upper"].values)
+        if along == "x":
+            _shade_uninformed(axis, result)
         if "truth" in cut.coords:
             axis.plot(cut[along], cut["truth"], color=ORANGE, linestyle="--", label="simulated truth")
         title = f"t = {float(cut.t):.5g} s" if fixed == "t" else f"x = {float(cut.x):.3g}"
@@ -51,7 +73,7 @@ def profiles(result: BiotResult) -> Figure:
 
 def information(result: BiotResult) -> Figure:
     field, (figure, (axis,)) = result.field(), panels(1, height=3.2)
-    ratio = (field["sd"] / field["prior_sd"]).values
+    ratio = field.get("uncertainty_left", field["sd"] / field["prior_sd"]).values
     options = {"cmap": "cividis", "vmin": 0.0, "vmax": min(1.0, float(ratio.max()))}
     heat_map(axis, field.t.values, field.x.values, ratio, "posterior sd / prior sd", Units.of(result).x, **options)
     for position in result.groups["constant_data"].sensor.values:
@@ -104,14 +126,20 @@ def boundaries(result: BiotResult) -> Figure:
         (f"Boundary at x = {sensors[-1]:.4g}", context.time, readings[:, -1], context.curve_t, context.right, "t (s)"),
         ("Initial profile", sensors, readings[0], context.curve_x, context.initial, units.x),
     )
-    for axis, (title, where, values, along, curve, label) in zip(axes, curves, strict=True):
+    ends = [*result.summary["problem"].get("ends", ["measured"] * 2), "measured"]
+    for axis, kind, (title, where, values, along, curve, label) in zip(axes, ends, curves, strict=True):
+        if kind != "measured":
+            axis.plot(along, curve, color=ORANGE, linewidth=1)
+            axis.set(title=f"{kind.capitalize()} end", xlabel=label, ylabel="given flux / k (K/m)")
+            continue
         axis.plot(where, values, ".", color=GREY, markersize=3 if len(where) > 100 else 6, label="readings")
         axis.plot(along, curve, color=ORANGE, linewidth=1, label="spline")
         axis.set(title=title, xlabel=label)
         if np.ptp(curve.values) < 1e-6 * np.nanmax(np.abs(readings)):  # do not magnify rounding errors
             axis.set_ylim(float(curve.mean()) + np.array([-0.1, 0.1]) * np.nanmax(np.abs(readings)))
-    axes[0].set_ylabel(f"above ambient ({units.degrees})")
-    axes[0].legend(fontsize="small")
+    first = axes[ends.index("measured")]
+    first.set_ylabel(f"above ambient ({units.degrees})")
+    first.legend(fontsize="small")
     return figure
 
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import uniform_filter1d
 
 from pyro_dahmc.analysis.case import Case
-from pyro_dahmc.analysis.summarise import describe
+from pyro_dahmc.analysis.draws import describe
 from pyro_dahmc.fin.solver import FinSolver
 from pyro_dahmc.report.style import BLUE, GREEN, ORANGE, band, heat_map, panels
 from pyro_dahmc.support.arrays import Array

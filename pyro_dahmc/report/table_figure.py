@@ -4,13 +4,17 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from pyro_dahmc.report.style import MOST_SENSORS, panels, plain
+from pyro_dahmc.report.style import BLUE, MOST_SENSORS, panels, plain
 from pyro_dahmc.tables.table import Table
 
 
 def readings(table: Table) -> Figure:
     figure, (axis,) = panels(1, height=4.5)
     figure.set_figwidth(11)
+    if len(table.times) == 1 and table.positions is not None:
+        axis.plot(table.positions, table.values[0], "o-", color=BLUE)
+        axis.set(xlabel="x", ylabel="reading (units of the file)")
+        return figure
     # Each block's extremes, so that a long log is quick to draw and its spikes still show.
     starts = np.arange(0, len(table.times), max(len(table.times) // 2000, 1))
     extremes = np.stack([np.fmin.reduceat(table.values, starts), np.fmax.reduceat(table.values, starts)], axis=1)

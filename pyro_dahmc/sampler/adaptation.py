@@ -4,12 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+_TRIAL = 20
+
 
 class Timetable:
     """When each part of warm-up happens. Times count finished transitions."""
 
-    def __init__(self, warmup_steps: int) -> None:
+    def __init__(self, warmup_steps: int, pooled: bool = False) -> None:
         self.end = warmup_steps
+        # A pool is tuned on the surrogate alone. Only a short trial, for the real chains to settle, costs solves.
+        self.tuned = warmup_steps = warmup_steps - min(_TRIAL, math.ceil(warmup_steps / 3)) * pooled
         # Far out in a tail the second stage can reject every move inwards, so chains first settle without it.
         self.settled = int(0.15 * warmup_steps)
         self.last_change = int(0.75 * warmup_steps)

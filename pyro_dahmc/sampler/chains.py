@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from pyro_dahmc.errors import require
+from pyro_dahmc.sampler.adaptation import Timetable
 from pyro_dahmc.sampler.exact_stage import exact_energies
 from pyro_dahmc.sampler.lookahead import Lookahead
 from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.sampler.options import ChainOptions
+from pyro_dahmc.sampler.pool import Pool, found_pool
 from pyro_dahmc.sampler.potential import Potential
 from pyro_dahmc.sampler.proposals import Tuning
 from pyro_dahmc.sampler.target import Target
@@ -30,8 +32,9 @@ class Chains:
         self, target: Target, options: ChainOptions, metric: Metric, positions: Array, warmup_steps: int, seed: int
     ) -> None:
         self.target, self.options, self.seed, self.time = target, options, seed, 0
-        self.warmup = Warmup(target, options, warmup_steps, seed)
-        self.timetable = self.warmup.timetable
+        self.timetable = Timetable(warmup_steps, options.pooled)
+        self.warmup = Warmup(target, options, self.timetable, seed)
+        self.pool: Pool | None = None
         self.transition = Transition(self.warmup.surrogate(), target.exact, options, Tuning(options.step_size, metric))
         self.state = self.transition.state_at(positions)
         self.extra_solves = np.zeros(len(positions), int)  # those that belong to no transition
@@ -43,33 +46,54 @@ class Chains:
         self.transition = replace(self.transition, surrogate=self.warmup.surrogate())
         self.state = self.transition.state_at(positions)
         self.extra_solves += self._lookahead.discard()
+        if self.pool:
+            self.pool.members = self.transition.state_at(self.pool.members.position).point
 
     def step(self) -> Array:
         """Make one transition of every chain, and return its records."""
-        warming = self.time < self.timetable.end
+        timetable, tuning = self.timetable, self.time < self.timetable.tuned
         with np.errstate(all="ignore"):
-            if self.time == 0 and warming:
+            if self.time == 0 and tuning:
                 self.transition = self.warmup.begin(self.transition, self.state)
-            if self.target.exact is not None and self.time >= self.timetable.settled:
-                self._anchor(self.target.exact, insist=not warming)
-            state, info = self._move(warming)
-            self.consistent = False
+            if self.options.pooled and not tuning and self.pool is None:
+                self.transition, self.pool = self._found_pool()
+            solving = timetable.tuned if self.options.pooled and not self.options.error_model else timetable.settled
+            if self.target.exact is not None and self.time >= solving:
+                self._anchor(self.target.exact, insist=self.time >= timetable.end)
+            state, info = self._move(tuning, self._rng(self.time))
             self.state, self.time = state, self.time + 1
-            if warming:
+            if tuning:
                 self.transition, self.state = self.warmup.adapt(self.transition, state, info, self.time)
-            if self.time == max(self.timetable.end, 1):
+            if self.time == max(timetable.tuned, 1):
                 self.transition = self.warmup.end(self.transition)
         self.consistent = True
         return info.records
 
+    def _found_pool(self) -> tuple[Transition, Pool]:
+        guide, positions = self.target.guide, self.state.point.position
+        starts, mixture = (guide.positions, guide.mixture) if guide else (positions, None)
+        return found_pool(self.transition, starts, mixture, len(positions), np.random.default_rng((self.seed, 0, 0, 2)))
+
     def _rng(self, time: int, stream: int = 0) -> np.random.Generator:
         return np.random.default_rng((self.seed, time, stream))
 
-    def _move(self, warming: bool) -> tuple[State, Info]:
-        if warming or not self.options.lookahead or self.state.exact_energy is None:
-            return self.transition(self.state, self._rng(self.time))
-        state, info = self._lookahead.next(self.transition, self.state, self.time, self._rng)
-        if (info.records["second_accepted"] != (info.records["first_accepted"] > 0)).any():
+    def _move(self, tuning: bool, rng: np.random.Generator) -> tuple[State, Info]:
+        """Nothing changes until the solves have returned."""
+        transition, before, pool = self.transition, self.state, self.pool
+        ahead = bool(self.options.lookahead) and not tuning and before.exact_energy is not None and pool is None
+        if ahead:
+            draft = self._lookahead.next(transition, before, self.time, self._rng)
+        elif pool is None:
+            draft = transition.draft(before, rng)
+        elif transition.skips_surrogate(before, rng):
+            draft = transition.exact_only_draft(before, rng)
+        else:
+            draft = pool.offer(transition, self.seed, rng)
+        state, info = transition.finish(before, draft)
+        self.consistent = False
+        if pool and draft.from_pool:
+            pool.take_back(before, info)
+        if ahead and (info.records["second_accepted"] != draft.moved).any():
             self.extra_solves += self._lookahead.discard()
         return state, info
 
@@ -85,6 +109,6 @@ class Chains:
                 "The exact model gave no finite density at any point that a chain tried. "
                 "Check its data for NaN, and give initial_params where the solver works.",
             )
-            attempt, self.consistent = attempt + 1, False
-            self.state, info = self.transition(self.state, self._rng(self.time, 1 + attempt))
+            attempt += 1
+            self.state, info = self._move(True, self._rng(self.time, 1 + attempt))
             self.extra_solves += info.records["exact_solve"]

@@ -1,12 +1,14 @@
 """A model of the surrogate's bias, learned from the exact solves of warm-up."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.sampler.potential import Potential
 from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.tensors import to_tensor
 
 # The correction is constant past this many sd, so that it cannot make the surrogate improper.
 _REACH = 6.0
@@ -24,7 +26,7 @@ class Bias(NamedTuple):
 
     def evaluate(self, positions: Array) -> tuple[Array, Array]:
         white = (positions - self.centre) @ self.whitener
-        clipped = np.clip(white, -_REACH, _REACH)
+        clipped = white.clip(-_REACH, _REACH)
         bend = clipped @ self.curvature
         gradient = ((self.slope + 2 * bend) * (white == clipped)) @ self.whitener.T
         return (clipped * (self.slope + bend)).sum(1), gradient
@@ -33,7 +35,13 @@ class Bias(NamedTuple):
 class CorrectedPotential(Potential):
     def __init__(self, surrogate: Potential, bias: Bias) -> None:
         self.surrogate = surrogate
-        self.bias = bias
+        self.bias, self.device, self.batched = bias, surrogate.device, surrogate.batched
+        self._bias_on_device: Any = Bias._make(to_tensor(part, self.device) for part in bias)
+
+    def on_device(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        energy, gradient = self.surrogate.on_device(positions)
+        bias, bias_gradient = self._bias_on_device.evaluate(positions)
+        return energy + bias, gradient + bias_gradient
 
     def energy(self, positions: Array) -> Array:
         return self.surrogate.energy(positions) + self.bias.evaluate(positions)[0]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from pyro_dahmc.sampler.exact_stage import exact_energies
-from pyro_dahmc.sampler.transition import Draft, Info, State, Transition
+from pyro_dahmc.sampler.transition import Draft, State, Transition
 from pyro_dahmc.support.arrays import Array
 
 
@@ -23,11 +23,11 @@ class Lookahead:
 
     def next(
         self, transition: Transition, state: State, time: int, rng_at: Callable[[int], np.random.Generator]
-    ) -> tuple[State, Info]:
+    ) -> Draft:
         if not self._drafts:
             # Blocks end at fixed times, so that a resumed run wastes the same solves as an unbroken one.
             self._fill(transition, state, map(rng_at, range(time, (time // self.length + 1) * self.length)))
-        return transition.finish(state, self._drafts.popleft())
+        return self._drafts.popleft()
 
     def _fill(self, transition: Transition, state: State, rngs: Iterable[np.random.Generator]) -> None:
         assert transition.exact is not None

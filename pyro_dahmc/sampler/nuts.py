@@ -9,6 +9,7 @@ import numpy as np
 from pyro_dahmc.sampler.potential import Point, Potential
 from pyro_dahmc.sampler.proposals import DIVERGENCE, Move, Proposal, Tuning
 from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.tensors import CPU
 
 _Phase = tuple[Point, Array]
 
@@ -26,15 +27,22 @@ class _Orbit:
     def __init__(self, potential: Potential, start: Point, tuning: Tuning, rng: np.random.Generator) -> None:
         self.potential, self.tuning, self.rng = potential, tuning, rng
         momentum = rng.standard_normal(start.position.shape)
-        self.energy = start.energy[0] + 0.5 * (momentum**2).sum()
+        self.kinetic = 0.5 * (momentum**2).sum()
+        self.energy = start.energy[0] + self.kinetic
         self.tree = _Tree({-1: (start, momentum), 1: (start, momentum)}, start, 0.0, momentum)
         self.steps = 0
         self.probability_sum = 0.0
         self.diverging = False
+        self._ahead: list[_Phase] = []
 
     def double(self, depth: int) -> bool:
         """Double the trajectory, and say whether it may grow further."""
         direction = 1 if self.rng.random() < 0.5 else -1
+        if self.potential.device != CPU:  # one visit to the device for the whole branch
+            step = direction * self.tuning.step_size
+            self._ahead = self.potential.path(*self.tree.ends[direction], self.tuning.metric, step, [1] * 2**depth)[
+                ::-1
+            ]
         branch = self._grow(self.tree.ends[direction], direction, depth)
         if branch is None:
             return False
@@ -52,7 +60,8 @@ class _Orbit:
         return None if turned else tree
 
     def _leaf(self, phase: _Phase, direction: int) -> _Tree | None:
-        end = self.potential.trajectory(*phase, self.tuning.metric, direction * self.tuning.step_size, 1)
+        step = direction * self.tuning.step_size
+        end = self._ahead.pop() if self._ahead else self.potential.trajectory(*phase, self.tuning.metric, step, 1)
         error = end[0].energy[0] + 0.5 * (end[1] ** 2).sum() - self.energy
         self.steps += 1
         if not -math.inf < error < DIVERGENCE:
@@ -107,4 +116,6 @@ class NoUTurnProposal(Proposal):
             (end.position != start.position).any(1),
             np.array([orbit.diverging for orbit in orbits]),
             np.array([orbit.steps for orbit in orbits]),
+            # The Hamiltonian is all but constant along an orbit.
+            np.maximum(np.array([orbit.energy for orbit in orbits]) - end.energy, 0.0),
         )

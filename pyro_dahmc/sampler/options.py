@@ -14,12 +14,14 @@ class ChainOptions:
     step_size: float = 1.0
     adapt_step_size: bool = True
     adapt_mass_matrix: bool = True
+    full_mass: bool | list[tuple[str, ...]] = False
     min_stepsize: float = 1e-10
     max_stepsize: float = 1e10
     subchain_length: int = 1
     error_model: bool = False
     exact_move_prob: float = 0.0
     lookahead: int = 0
+    pooled: bool = False  # not a user's option: see Pool
 
     def __post_init__(self) -> None:
         require(0 < self.target_accept_prob < 1, "target_accept_prob must lie strictly between 0 and 1.")

@@ -1,8 +1,8 @@
 """Potentials (negative log densities) over batches of flat positions, and the leapfrog integrator."""
 
-import math
 import operator
 from abc import ABC, abstractmethod
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_dahmc.errors import InputError
 from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.support.arrays import Array
-from pyro_dahmc.support.tensors import to_array, to_tensor
+from pyro_dahmc.support.tensors import CPU, to_array, to_tensor
 
 
 class Point(NamedTuple):
@@ -58,11 +57,28 @@ def metric_product(metric: Metric) -> Callable[[Any, Any], Any]:
 class Potential(ABC):
     """Maps positions ``(chains, size)`` to float64 energies. A non-finite energy means no density."""
 
+    #: Off the CPU, whole trajectories stay on this device, and go through :meth:`on_device`.
+    device = CPU
+    #: Whether many positions cost far less together than one by one.
+    batched = True
+    #: How many positions are worth announcing to :meth:`expect`.
+    width = 1
+
     @abstractmethod
     def energy(self, positions: Array) -> Array: ...
 
     @abstractmethod
     def energy_and_gradient(self, positions: Array) -> tuple[Array, Array]: ...
+
+    def on_device(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def expect(self, positions: Array) -> None:  # noqa: B027
+        """These energies will be asked for, so their solves may begin."""
+
+    def pointwise(self, position: Array) -> Array | None:
+        """The log likelihood of each observation, if the position was evaluated lately and it was kept."""
+        return None
 
     def point(self, positions: Array, with_gradient: bool) -> Point:
         if with_gradient:
@@ -70,55 +86,30 @@ class Potential(ABC):
         return Point(positions, self.energy(positions), positions[:, :0])
 
     def trajectory(self, start: Point, momentum: Array, metric: Metric, step: float, count: int) -> tuple[Point, Array]:
-        *end, momentum = leapfrog(
-            type(self).energy_and_gradient, self, metric_product(metric), metric.root, metric.transposed,
-            (start.position, momentum, start.gradient), step, count,
-        )  # fmt: skip
-        return Point(*end), momentum
+        return self.path(start, momentum, metric, step, [count])[0]
+
+    def path(
+        self, start: Point, momentum: Array, metric: Metric, step: float, legs: list[int]
+    ) -> list[tuple[Point, Array]]:
+        """The state after each of ``legs``, which are numbers of steps. A device is visited once for them all."""
+        arrays: Any = metric.root, metric.transposed, start.position, momentum, start.gradient
+        on_cpu = self.device == CPU
+        root, transposed, *state = arrays if on_cpu else (to_tensor(array, self.device) for array in arrays)
+        evaluate: Any = type(self).energy_and_gradient if on_cpu else type(self).on_device
+        ends: Any = []
+        for count in legs:
+            ends.append(leapfrog(evaluate, self, metric_product(metric), root, transposed, state, step, count))
+            state = [ends[-1][index] for index in (0, 3, 2)]
+        if not on_cpu:
+            ends = zip(*(to_array(torch.stack(parts)) for parts in zip(*ends, strict=True)), strict=True)
+        return [(Point(*end[:3]), end[3]) for end in ends]
 
 
-class TorchPotential(Potential):
-    """Any torch function, differentiated by autograd. Whole trajectories stay on ``device``."""
+class Recent(OrderedDict[bytes, Any]):
+    """What was found at the latest positions."""
 
-    def __init__(self, function: Callable[[Tensor], Tensor], device: torch.device, batched: bool) -> None:
-        self.function = function
-        self.device = device
-        self.batched = batched
-
-    def _energies(self, positions: Tensor) -> Tensor:
-        if self.batched:
-            return self.function(positions).double()
-        return torch.stack([self._one_energy(position) for position in positions])
-
-    def _one_energy(self, position: Tensor) -> Tensor:
-        # A diverged trajectory must not feed NaN to a user's model.
-        if position.isfinite().all():
-            return self.function(position).double().reshape(())
-        return position.sum() * math.nan
-
-    def _evaluate(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            positions = positions.detach().requires_grad_()
-            energies = self._energies(positions)
-            if not energies.requires_grad:
-                if energies.isfinite().any():
-                    raise InputError("The surrogate has no gradient: write it in torch, or use a random-walk kernel.")
-                return energies, torch.zeros_like(positions)
-            (gradient,) = torch.autograd.grad(energies.sum(), positions)
-        return energies.detach(), gradient
-
-    def energy(self, positions: Array) -> Array:
-        with torch.no_grad():
-            return to_array(self._energies(to_tensor(positions, self.device)))
-
-    def energy_and_gradient(self, positions: Array) -> tuple[Array, Array]:
-        energies, gradient = self._evaluate(to_tensor(positions, self.device))
-        return to_array(energies), to_array(gradient)
-
-    def trajectory(self, start: Point, momentum: Array, metric: Metric, step: float, count: int) -> tuple[Point, Array]:
-        root, transposed, *state = (
-            to_tensor(array, self.device)
-            for array in (metric.root, metric.transposed, start.position, momentum, start.gradient)
-        )
-        end = leapfrog(TorchPotential._evaluate, self, metric_product(metric), root, transposed, state, step, count)
-        return Point(*map(to_array, end[:3])), to_array(end[3])
+    def keep(self, position: Array, value: Any, capacity: int) -> None:
+        self[position.tobytes()] = value
+        self.move_to_end(position.tobytes())
+        while len(self) > capacity:
+            self.popitem(last=False)

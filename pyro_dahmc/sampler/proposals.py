@@ -30,6 +30,7 @@ class Move(NamedTuple):
     accepted: Array
     diverging: Array
     steps: int | Array
+    kinetic: Array  # the energy of the momentum that goes with the point
 
 
 def metropolis(log_ratio: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -45,7 +46,8 @@ def hamiltonian_move(
     end, end_momentum = potential.trajectory(start, momentum, metric, step, count)
     error = end.energy - start.energy + 0.5 * (end_momentum**2 - momentum**2).sum(1)
     probability, accepted = metropolis(-error, rng)
-    return Move(end.where(accepted, start), probability, accepted, ~(error < DIVERGENCE), count)
+    kinetic = 0.5 * (np.where(accepted[:, None], end_momentum, momentum) ** 2).sum(1)
+    return Move(end.where(accepted, start), probability, accepted, ~(error < DIVERGENCE), count, kinetic)
 
 
 class Proposal(ABC):
@@ -68,10 +70,12 @@ class RandomWalkProposal(Proposal):
     uses_gradient = False
 
     def move(self, potential: Potential, start: Point, tuning: Tuning, rng: np.random.Generator) -> Move:
-        jump = tuning.step_size * tuning.metric.colour(rng.standard_normal(start.position.shape))
-        end = potential.point(start.position + jump, with_gradient=False)
+        white = rng.standard_normal(start.position.shape)
+        end = potential.point(start.position + tuning.step_size * tuning.metric.colour(white), with_gradient=False)
         probability, accepted = metropolis(start.energy - end.energy, rng)
-        return Move(end.where(accepted, start), probability, accepted, np.zeros_like(accepted), 1)
+        return Move(
+            end.where(accepted, start), probability, accepted, np.zeros_like(accepted), 1, 0.5 * (white**2).sum(1)
+        )
 
     probe = move
 

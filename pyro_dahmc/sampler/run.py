@@ -1,18 +1,21 @@
 """One run of some chains: their records, their checkpoint, and the replay of draws after a resume."""
 
-import math
 import time
+import warnings
 from collections import deque
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pyro_dahmc.errors import require
+from pyro_dahmc.errors import SurrogateWarning, require
 from pyro_dahmc.sampler.chains import Chains
+from pyro_dahmc.sampler.likelihood_trail import LikelihoodTrail
 from pyro_dahmc.sampler.snapshot import restore, snapshot
-from pyro_dahmc.sampler.statistics import RECORD, Diagnostics, diagnose
+from pyro_dahmc.sampler.statistics import RECORD, Diagnostics, diagnose, upgraded, warmup_complaints
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.support.repeatability import repeats
 
 
 class Run:
@@ -24,8 +27,7 @@ class Run:
         self.delivered = 0
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
         self._records = bytearray()
-        self._counted = 0
-        self._totals = np.zeros(6)
+        self.likelihood = LikelihoodTrail(self.count)
         self._replay: deque[tuple[Array, Array]] = deque()
         self._unsaved: list[tuple[Array, Array]] = []
         self._chunks = self._saved_time = 0
@@ -37,6 +39,9 @@ class Run:
         positions, records = self._replay.popleft() if self._replay else self._step()
         self._records += records.tobytes()
         self.delivered += 1
+        if self.delivered == self.chains.timetable.end == self.chains.time:
+            for complaint in warmup_complaints(self.records(self.chains.timetable.last_change)):
+                warnings.warn(complaint, SurrogateWarning, stacklevel=2)
         return positions
 
     def _step(self) -> tuple[Array, Array]:
@@ -51,6 +56,9 @@ class Run:
             self.save()
             raise
         self.seconds[phase] += time.perf_counter() - started
+        if chains.target.keeps_likelihood and (chains.state.exact_energy is not None or chains.target.exact is None):
+            source = chains.target.exact or chains.transition.surrogate
+            self.likelihood.follow(source, chains.state.point.position, keep=phase == "sampling")
         draw = chains.state.point.position, records
         if self.checkpoint.folder is not None:
             self._unsaved.append(draw)
@@ -67,29 +75,10 @@ class Run:
         earlier = records[:end]["exact_solve"].sum(0) + self.chains.extra_solves
         earlier[0] += setup_solves
         delayed = self.chains.target.exact is not None
-        return [diagnose(records[end:, chain], int(earlier[chain]), delayed) for chain in range(self.count)]
-
-    def progress(self) -> dict[str, str]:
-        """The figures for a progress bar. Rates and divergences start again when warm-up ends."""
-        end = self.chains.timetable.end
-        if self._counted <= end < self.delivered:
-            self._totals[5] += self.records(self._counted)[: end - self._counted]["exact_solve"].sum()
-            self._totals[:5], self._counted = 0, end
-        new = self.records(self._counted).ravel()
-        self._counted = self.delivered
-        staged, solved = ~new["exact_only"], new["exact_solve"]
-        columns = staged, new["first_accepted"], staged & solved, staged & new["second_accepted"], new["diverging"]
-        self._totals += np.array([*columns, solved]).sum(1)
-        tried, first, passed, second, diverged, solves = self._totals.tolist()
-        figures = {"acc. first": f"{first / max(tried, 1):.3f}"}
-        if self.chains.target.exact is not None:
-            figures["acc. second"] = f"{second / max(passed, 1):.3f}"
-            figures["exact solves"] = str(int(solves + self.chains.extra_solves.sum()))
-        # Pyro cuts its bar at 120 columns, so what matters least comes last.
-        return figures | {
-            "divergences": str(int(diverged)),
-            "step size": f"{self.chains.transition.tuning.step_size:.2e}",
-        }
+        results = [diagnose(records[end:, chain], int(earlier[chain]), delayed) for chain in range(self.count)]
+        for chain, result in enumerate(results):
+            result.likelihood = self.likelihood.of(chain, len(records[end:]))
+        return results
 
     def save(self) -> None:
         """Write the new draws, then the state that counts them: a kill in between loses nothing older."""
@@ -99,8 +88,10 @@ class Run:
         state = snapshot(self.chains)
         if state["time"] != self._saved_time + len(positions):
             return  # interrupted between a transition and its record; the last save stands
-        self.checkpoint.save(f"{self.name}-draws-{self._chunks}", [positions, records])
-        self.checkpoint.save(self.name, {"chains": state, "chunks": self._chunks + 1, "seconds": self.seconds})
+        self.checkpoint.save(f"{self.name}-draws-{self._chunks}", [positions, records, self.likelihood.unsaved()])
+        saved = {"chains": state, "chunks": self._chunks + 1, "seconds": self.seconds}
+        self.checkpoint.save(self.name, saved | {"likelihood": self.likelihood.current})
+        self.likelihood.saved = len(self.likelihood.rows)
         self._chunks, self._saved_time, self._unsaved = self._chunks + 1, state["time"], []
 
     def _open(self, identity: dict[str, Any]) -> None:
@@ -111,24 +102,31 @@ class Run:
             saved = checkpoint.load(name)
             self._chunks, self.seconds = saved["chunks"], saved["seconds"]
             for chunk in range(self._chunks):
-                positions, records = checkpoint.load(f"{name}-draws-{chunk}")
-                self._replay.extend(zip(positions, records.astype(RECORD), strict=True))
+                positions, records, *likelihood = checkpoint.load(f"{name}-draws-{chunk}")
+                self._replay.extend(zip(positions, upgraded(records), strict=True))
+                self.likelihood.rows.extend(likelihood[0] if likelihood else ())
             restore(self.chains, saved["chains"])
+            sampled = max(self.chains.time - self.chains.timetable.end, 0)
+            self.likelihood.resume(saved.get("likelihood"), self.chains.state.point.position, sampled)
         self._saved_time = self.chains.time
 
     def _check_density(self) -> None:
         """Data hidden in a closure cannot be hashed, but changing them changes the density at a fixed point."""
         part, chains = f"{self.name}-probe", self.chains
-        earlier = self.checkpoint.load(part) if self.checkpoint.has(part) else None
-        position = earlier["position"] if earlier else chains.state.point.position[:1]
         potentials = {"model": chains.target.exact, "surrogate": chains.transition.surrogate}
         if chains.target.refiner:  # it is restored with the chains, and another CPU may have rounded its training
             del potentials["surrogate"]
-        energies = {name: float(p.energy(position)[0]) for name, p in potentials.items() if p is not None}
-        if earlier is None:
+        densities = {name: potential.energy for name, potential in potentials.items() if potential is not None}
+        if not self.checkpoint.has(part):
+            position = chains.state.point.position[:1]
+            energies = {name: float(energy(position)[0]) for name, energy in densities.items()}
             self.checkpoint.save(part, {"position": position, "energies": energies})
             return
-        for name, old in earlier["energies"].items():
-            new = energies.get(name, math.nan)
-            same = math.isclose(old, new, rel_tol=1e-7) or not (math.isfinite(old) or math.isfinite(new))
+        earlier = self.checkpoint.load(part)
+        for name in densities.keys() & earlier["energies"].keys():
+            same = repeats(
+                partial(densities[name], earlier["position"]),
+                [earlier["energies"][name]],
+                1e-5 if name == "surrogate" else 1e-7,
+            )
             require(same, self.checkpoint.refusal(f"the {name} or its data changed"))

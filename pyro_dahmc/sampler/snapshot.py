@@ -9,9 +9,13 @@ from pyro_dahmc.sampler.adaptation import StepSizeAdapter
 from pyro_dahmc.sampler.chains import Chains
 from pyro_dahmc.sampler.error_model import Bias
 from pyro_dahmc.sampler.metric import Metric
+from pyro_dahmc.sampler.mixture import Mixture
+from pyro_dahmc.sampler.pool import Pool, Stirring
 from pyro_dahmc.sampler.potential import Point
 from pyro_dahmc.sampler.proposals import Tuning
+from pyro_dahmc.sampler.statistics import upgraded
 from pyro_dahmc.sampler.transition import State
+from pyro_dahmc.support.arrays import Array
 
 
 def snapshot(chains: Chains) -> dict[str, Any]:
@@ -28,6 +32,7 @@ def snapshot(chains: Chains) -> dict[str, Any]:
         "warmup_draws": np.array(warmup.draws),
         "warmup_solves": np.concatenate(warmup.solves) if warmup.solves else None,
         "refiner": refiner and refiner.state(),
+        "pool": chains.pool and {name: value for name, value in vars(chains.pool).items() if name[0] != "_"},
     }
 
 
@@ -45,4 +50,14 @@ def restore(chains: Chains, saved: dict[str, Any]) -> None:
     chains.transition = replace(
         chains.transition, surrogate=warmup.surrogate(), tuning=Tuning(step_size, Metric(root), stretch)
     )
-    chains.state = State(Point(*saved["point"]), saved["exact_energy"])
+    chains.state = State(_up_to_date(chains, saved["point"]), saved["exact_energy"])
+    if pool := saved.get("pool"):
+        repeats, mixture = pool["stirring"]
+        members, stirring = _up_to_date(chains, pool["members"]), Stirring(repeats, mixture and Mixture(*mixture))
+        chains.pool = Pool(**pool | {"members": members, "stirring": stirring, "records": upgraded(pool["records"])})
+
+
+def _up_to_date(chains: Chains, saved: list[Array]) -> Point:
+    """The saved digits repeat an unbroken run, but only today's surrogate makes a valid one."""
+    old, new = Point(*saved), chains.transition.state_at(saved[0]).point
+    return old if np.allclose(old.energy, new.energy, rtol=0, atol=1e-3) else new

@@ -12,6 +12,7 @@ from pyro_dahmc.support.arrays import Array
 RECORD = np.dtype(
     [
         ("lp", "f8"),
+        ("energy", "f8"),
         ("discrepancy", "f8"),
         ("step_size", "f4"),
         ("acceptance_rate", "f4"),
@@ -33,6 +34,17 @@ class Diagnostics(dict[str, Any]):
     """A kernel's ``diagnostics()``. The records ride along, since only this leaves a worker process."""
 
     records: Array
+    likelihood: Array | None = None  # (draw, observation)
+    observed: dict[str, tuple[Array, tuple[int, ...]]] | None = None  # with the shape of their log likelihood
+
+
+def upgraded(records: Array) -> Array:
+    """Records from a checkpoint, with NaN in the fields that its release did not have."""
+    result = np.zeros(records.shape, RECORD)
+    result["energy"] = np.nan
+    for name in records.dtype.names or ():
+        result[name] = records[name]
+    return result
 
 
 def record_move(records: Array, move: Move, subchain_length: int) -> None:
@@ -40,10 +52,12 @@ def record_move(records: Array, move: Move, subchain_length: int) -> None:
     records["first_accepted"] += move.accepted / subchain_length
     records["diverging"] |= move.diverging
     records["n_steps"] += move.steps
+    records["energy"] = move.kinetic  # the second stage adds the potential
 
 
 def record_verdict(records: Array, verdict: Verdict, exact_energy: Array, surrogate_energy: Array) -> None:
     records["lp"], records["discrepancy"] = -exact_energy, exact_energy - surrogate_energy
+    records["energy"] += exact_energy
     records["exact_solve"] = verdict.solved
     records["second_acceptance_rate"] = verdict.probability
     records["second_accepted"] = verdict.accepted
@@ -68,6 +82,22 @@ def diagnose(records: Array, warmup_solves: int, delayed: bool) -> Diagnostics:
         result["solver failures"] = int(records["solver_failed"].sum())
     result.records = records
     return result
+
+
+def warmup_complaints(records: Array) -> list[str]:
+    """From the last stretch of warm-up, while there is still time to stop the run."""
+    solved = records[records["exact_solve"]]
+    if len(solved) >= 15 and _mean(solved["second_accepted"]) <= 0.15:
+        return [
+            f"The chain barely moves: at the end of warm-up the exact model accepted {solved['second_accepted'].sum()} "
+            f"of {len(solved)} proposals, so sampling will spend solves for little. Stop, and improve the surrogate "
+            "(with adaptive_kernel, raise budget)."
+        ]
+    if records.size >= 40 and _mean(records["first_accepted"]) < 0.02:
+        return [
+            "The chain barely moves: at the end of warm-up its first stage rejects nearly everything. Lengthen warm-up."
+        ]
+    return []
 
 
 def surrogate_complaints(records: Array) -> list[str]:

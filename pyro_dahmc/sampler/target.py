@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
+from pyro_dahmc.sampler.mixture import Mixture
 from pyro_dahmc.sampler.potential import Potential
 from pyro_dahmc.support.arrays import Array
 
@@ -16,11 +17,17 @@ class Refiner(Protocol):
 
     def refine(self, positions: Array, last: bool) -> None: ...
 
-    def freeze(self) -> None: ...
-
     def state(self) -> dict[str, Any]: ...
 
     def restore(self, state: dict[str, Any]) -> None: ...
+
+
+class Guide(NamedTuple):
+    """Draws from the surrogate's posterior, with their energies, and a mixture that covers all its modes."""
+
+    positions: Array
+    energies: Array
+    mixture: Mixture
 
 
 @dataclass
@@ -31,3 +38,5 @@ class Target:
     exact: Potential | None
     coupled: Array | None
     refiner: Refiner | None
+    guide: Guide | None = None
+    keeps_likelihood: bool = True

@@ -1,6 +1,6 @@
-"""One transition of any number of chains: a function from a state to a state, and a record of what happened."""
+"""One transition of any number of chains: from a state to a draft, and from that to a state and a record."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,10 +30,11 @@ class Draft(NamedTuple):
     records: Array
     rng: np.random.Generator
     exact_energy: Array | None = None  # of the chains that moved, if they have been solved already
+    from_pool: bool = False
 
     @property
     def moved(self) -> Array:
-        return self.records["first_accepted"] > 0
+        return (self.records["first_accepted"] > 0) | self.from_pool
 
 
 @dataclass(frozen=True)
@@ -43,16 +44,12 @@ class Transition:
     options: ChainOptions
     tuning: Tuning
 
-    def __call__(self, state: State, rng: np.random.Generator) -> tuple[State, Info]:
-        return self.finish(state, self.draft(state, rng))
-
     def draft(self, state: State, rng: np.random.Generator) -> Draft:
         """The first stage: a subchain. Repeating one reversible move a fixed number of times is reversible."""
         options, point, records = self.options, state.point, np.zeros(len(state.point.energy), RECORD)
         records["step_size"] = self.tuning.step_size
-        if options.exact_move_prob and state.exact_energy is not None and rng.random() < options.exact_move_prob:
-            records["exact_only"] = True
-            return Draft(point, records, rng)
+        if self.skips_surrogate(state, rng):
+            return self.exact_only_draft(state, rng)
         for _ in range(options.subchain_length):
             move = options.proposal.move(self.surrogate, point, self.tuning, rng)
             point = move.point
@@ -64,6 +61,7 @@ class Transition:
         point, energy = state
         if self.exact is None or energy is None:
             draft.records["lp"] = -draft.candidate.energy
+            draft.records["energy"] += draft.candidate.energy
             return State(draft.candidate), Info(draft.records, None)
         if draft.records["exact_only"][0]:
             verdict = exact_only_move(self.exact, self.surrogate, point, energy, self.tuning.metric, draft.rng)
@@ -76,5 +74,21 @@ class Transition:
         record_verdict(draft.records, verdict, energy, point.energy)
         return State(point, energy), Info(draft.records, verdict)
 
+    def skips_surrogate(self, state: State, rng: np.random.Generator) -> bool:
+        share = self.options.exact_move_prob
+        return bool(share and state.exact_energy is not None and rng.random() < share)
+
+    def exact_only_draft(self, state: State, rng: np.random.Generator) -> Draft:
+        chains, size = state.point.position.shape
+        records = np.zeros(chains, RECORD)
+        # Its mean stands in for the kinetic energy, so as to draw no random number.
+        records["step_size"], records["exact_only"], records["energy"] = self.tuning.step_size, True, size / 2
+        return Draft(state.point, records, rng)
+
     def state_at(self, positions: Array, exact_energy: Array | None = None) -> State:
         return State(self.surrogate.point(positions, self.options.proposal.uses_gradient), exact_energy)
+
+    def with_step_size(self, step_size: float) -> "Transition":
+        longest = min(self.options.max_stepsize, self.options.proposal.longest_step())
+        step_size = max(min(step_size, longest), self.options.min_stepsize)
+        return replace(self, tuning=self.tuning._replace(step_size=step_size))

@@ -16,9 +16,9 @@ from pyro_dahmc.support.arrays import Array
 
 
 class Warmup:
-    def __init__(self, target: Target, options: ChainOptions, steps: int, seed: int) -> None:
+    def __init__(self, target: Target, options: ChainOptions, timetable: Timetable, seed: int) -> None:
         self.target, self.options, self.seed = target, options, seed
-        self.timetable = Timetable(steps)
+        self.timetable = timetable
         self.adapter = StepSizeAdapter(options.target_accept_prob)
         self.bias: Bias | None = None
         self.draws: list[Array] = []
@@ -40,7 +40,7 @@ class Warmup:
         informative = ~info.records["exact_only"] & np.isfinite(state.point.energy)
         if self.options.adapt_step_size and informative.any():
             probability = float(info.records["acceptance_rate"][informative].mean())
-            transition = self._with_step(transition, self.adapter.update(transition.tuning.step_size, probability))
+            transition = transition.with_step_size(self.adapter.update(transition.tuning.step_size, probability))
         if self._improve_surrogate(transition.tuning.metric, time):
             transition = replace(transition, surrogate=self.surrogate())
             state = transition.state_at(state.point.position, state.exact_energy)
@@ -49,10 +49,8 @@ class Warmup:
         return transition, state
 
     def end(self, transition: Transition) -> Transition:
-        if self.target.refiner:
-            self.target.refiner.freeze()
         self.draws, self.solves = [], []
-        return self._with_step(transition, math.exp(self.adapter.log_average)) if self.adapter.updates else transition
+        return transition.with_step_size(math.exp(self.adapter.log_average)) if self.adapter.updates else transition
 
     def _improve_surrogate(self, metric: Metric, time: int) -> bool:
         timetable, refiner, changed = self.timetable, self.target.refiner, False
@@ -87,9 +85,4 @@ class Warmup:
         step_size = bracket_step_size(
             acceptance, transition.tuning.step_size, options.min_stepsize, options.max_stepsize
         )
-        return self._with_step(transition, step_size)
-
-    def _with_step(self, transition: Transition, step_size: float) -> Transition:
-        longest = min(self.options.max_stepsize, self.options.proposal.longest_step())
-        step_size = max(min(step_size, longest), self.options.min_stepsize)
-        return replace(transition, tuning=transition.tuning._replace(step_size=step_size))
+        return transition.with_step_size(step_size)

@@ -1,6 +1,5 @@
-"""Forward maps that are written in NumPy, or run somewhere else."""
+"""Forward maps from a batch of vectors to a batch of vectors."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,11 @@ from torch import Tensor, nn
 
 from pyro_dahmc.errors import SolverFailure, require
 from pyro_dahmc.support.arrays import Array
-from pyro_dahmc.support.tensors import to_array, to_tensor
+from pyro_dahmc.support.tensors import CPU, to_array, to_tensor
 
 
 class ArrayMap(nn.Module):
     """A forward map from parameters ``(..., P)`` to predictions ``(..., N)`` that computes on arrays."""
-
-    #: How many solves are worth doing in one call. A checkpoint can only be saved between calls.
-    batch_size = 1
 
     def predict(self, parameters: Array) -> Array:
         """Map ``(B, P)`` to ``(B, N)``. A row that failed is NaN; if all did, this may raise instead."""
@@ -27,15 +23,19 @@ class ArrayMap(nn.Module):
         return to_tensor(predictions, parameters.device, parameters.dtype).reshape(*parameters.shape[:-1], -1)
 
 
-def predict(forward: Callable[[Tensor], Tensor], parameters: Array) -> Array:
-    """Evaluate any forward map on an array ``(B, P)``, without gradients."""
-    if isinstance(forward, ArrayMap):
-        return forward.predict(parameters)
+def placement_of(forward: Any) -> tuple[torch.device, torch.dtype]:
+    """The device and the precision in which a module computes."""
     state = [*forward.parameters(), *forward.buffers()] if isinstance(forward, nn.Module) else []
-    floating = [tensor for tensor in state if tensor.is_floating_point()]
-    dtype = torch.float32 if floating and all(t.dtype == torch.float32 for t in floating) else torch.float64
+    single = {tensor.dtype for tensor in state if tensor.is_floating_point()} == {torch.float32}
+    return state[0].device if state else CPU, torch.float32 if single else torch.float64
+
+
+def predict(forward: Any, parameters: Array) -> Array:
+    """Evaluate a forward map that takes batches on an array ``(B, P)``, without gradients."""
+    if offers(forward, "predict"):
+        return forward.predict(parameters)
     with torch.no_grad():
-        return to_array(forward(to_tensor(parameters, state[0].device if state else torch.device("cpu"), dtype)))
+        return to_array(forward(to_tensor(parameters, *placement_of(forward))))
 
 
 def stack_with_failures(rows: list[Array | None]) -> Array:
@@ -50,6 +50,8 @@ def stack_with_failures(rows: list[Array | None]) -> Array:
 
 def offers(forward: Any, shortcut: str) -> bool:
     """Whether ``shortcut`` stands for what calling the map does: no hook or subclass has changed that since."""
+    if "forward" in getattr(forward, "__dict__", ()):
+        return False
     for owner in type(forward).__mro__:
         if shortcut in vars(owner):
             return not (forward._forward_hooks or forward._forward_pre_hooks)  # noqa: SLF001, torch has no public view

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pyro_dahmc.errors import InputError, require
+from pyro_dahmc.errors import InputError, SolverFailure, require
 from pyro_dahmc.solvers.black_box import BlackBox
 from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.trees import leaves
 
 _TRY_AGAIN = {408, 429, 502, 503, 504}
 
@@ -22,6 +23,7 @@ class UMBridge(BlackBox):
     :param url: the server, such as ``"http://localhost:4242"``.
     :param name: the model's name on the server.
     :param config: passed to the model with every call.
+    :param workers: how many requests are under way at once.
     :param timeout: seconds to wait for an answer. A time-out is retried; it is never a rejection.
     """
 
@@ -31,6 +33,7 @@ class UMBridge(BlackBox):
         name: str = "forward",
         *,
         config: Mapping[str, Any] | None = None,
+        workers: int = 1,
         timeout: float = 60.0,
         retries: int = 3,
         retry_wait: float = 1.0,
@@ -38,7 +41,8 @@ class UMBridge(BlackBox):
         require(url.startswith(("http://", "https://")), f"The URL '{url}' must start with http:// or https://.")
         require(timeout > 0, "timeout must be positive.")
         client = _Client(url.rstrip("/"), name, dict(config or {}), timeout)
-        super().__init__(client, retries=retries, retry_wait=retry_wait)
+        super().__init__(client, workers=workers, retries=retries, retry_wait=retry_wait)
+        self.dispatcher.placement = self.dispatcher.placement._replace(in_threads=True)
 
 
 class _Client:
@@ -46,23 +50,30 @@ class _Client:
         self.url, self.name, self.config, self.timeout = url, name, config, timeout
         self.input_sizes: list[int] = []
 
-    def __call__(self, parameters: Array) -> Array:
-        self.input_sizes = self.input_sizes or self._post("InputSizes")["inputSizes"]
+    def __call__(self, *args: Any) -> Array:
+        parameters = np.concatenate([np.ravel(leaf) for leaf in leaves(args)]).astype(float)
+        if not self.input_sizes:
+            version = self._send("Info").get("protocolVersion")
+            require(version == 1, f"The server at {self.url} speaks UM-Bridge {version}, but only 1.0 is supported.")
+            self.input_sizes = self._send("InputSizes")["inputSizes"]
+        if not np.isfinite(parameters).all():  # JSON cannot carry them
+            raise SolverFailure
         require(
             len(parameters) == sum(self.input_sizes),
             f"The UM-Bridge model '{self.name}' takes {sum(self.input_sizes)} parameters, but got {len(parameters)}.",
         )
         vectors = [part.tolist() for part in np.split(parameters, np.cumsum(self.input_sizes)[:-1])]
-        return np.concatenate([np.array(part, float) for part in self._post("Evaluate", input=vectors)["output"]])
+        return np.concatenate([np.array(part, float) for part in self._send("Evaluate", input=vectors)["output"]])
 
-    def _post(self, route: str, **body: Any) -> Any:
+    def _send(self, route: str, **body: Any) -> Any:
         try:
             import requests
         except ImportError:
             raise InputError("UMBridge needs an extra: install the package as 'pyro_dahmc[umbridge]'.") from None
         try:
             request = {"name": self.name, "config": self.config, **body}
-            response = requests.post(f"{self.url}/{route}", json=request, timeout=self.timeout)
+            method, content = ("GET", None) if route == "Info" else ("POST", request)
+            response = requests.request(method, f"{self.url}/{route}", json=content, timeout=self.timeout)
         except requests.RequestException as error:
             raise ConnectionError(f"{self.url}: {type(error).__name__}") from error
         if response.status_code in _TRY_AGAIN:

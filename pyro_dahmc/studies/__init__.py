@@ -5,5 +5,7 @@ _OF_THE_PAPER = "accuracy", "calibration", "coverage", "experiment", "figures", 
 STUDIES = {
     **{name: name for name in ("infer", "inspect", "report", "gather")},
     **{name: f"paper.{name}" for name in _OF_THE_PAPER},
-    "benchmark": "benchmark.sample_cost",
+    "calibration_rig": "paper.calibration",
+    "benchmark": "benchmark.parts",
+    "suite": "benchmark.suite",
 }

@@ -1,7 +1,8 @@
 """The main job: infer Bi, and write the report."""
 
+from pyro_dahmc.analysis.answers import verdict
 from pyro_dahmc.main_job import analyse
-from pyro_dahmc.report.style import number
+from pyro_dahmc.report.style import headline, number, with_interval
 from pyro_dahmc.studies.console import say
 from pyro_dahmc.studies.job import Job
 
@@ -9,6 +10,10 @@ from pyro_dahmc.studies.job import Job
 def run(job: Job) -> None:
     print(f"Writing to {job.folder}", flush=True)
     summary = analyse(job.settings, job.folder).summary
+    if summary["h_effective"]:
+        for label, figures, unit in headline(summary):
+            print(f"{label}: {with_interval(figures, unit.replace('²', '2'))}")
+        print(verdict(summary))
     say("Note", summary["notes"])
     for label, average, unit in ("Bi", summary["biot_mean"], ""), ("h", summary["h_mean"], " W/(m2 K)"):
         if average:
@@ -20,4 +25,5 @@ def run(job: Job) -> None:
         f"{number(acceptance['first'])} then {number(acceptance['second'])}, {summary['exact_solves']:,} exact solves"
     )
     say("Warning", summary["warnings"])
-    print(f"{'' if summary['warnings'] else 'Every check passed. '}Report: {job.folder / 'report.html'}")
+    passed = "" if summary["warnings"] or summary["h_effective"] else "Every check passed. "
+    print(f"{passed}Report: {job.folder / 'report.html'}")

@@ -18,7 +18,11 @@ def run(job: Job) -> None:
     table, _ = load_table(job.settings, require_time=False)
     write_table(job.folder, table)
     save(readings(table), job.folder / "figures" / "data.png")
-    print(f"{len(table.times):,} rows of {len(table.names)} sensors, over {table.times[-1]:g} s")
+    print(
+        f"Steady readings at {len(table.names)} positions"
+        if len(table.times) == 1 and table.steady
+        else f"{len(table.times):,} rows of {len(table.names)} sensors, over {table.times[-1]:g} s"
+    )
     sensors = {
         "sensor": table.names,
         "position": "?" if table.positions is None else table.positions,

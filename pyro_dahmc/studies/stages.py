@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyro_dahmc.analysis.case import Case, load_case
+from pyro_dahmc.analysis.case import Case
+from pyro_dahmc.analysis.case_choice import load_case
+from pyro_dahmc.analysis.draws import draws_of
+from pyro_dahmc.analysis.forms import weigh_forms
 from pyro_dahmc.analysis.learners import make_learner
 from pyro_dahmc.analysis.loading import load_table
 from pyro_dahmc.analysis.sampling import Trained, make_mcmc, run_seeded, train_surrogate
 from pyro_dahmc.analysis.settings import McmcSettings, SamplerSettings, Settings
-from pyro_dahmc.analysis.summarise import draws_of
 from pyro_dahmc.errors import SurrogateWarning
 from pyro_dahmc.kernels.batched import BatchedMCMC
 from pyro_dahmc.studies.job import Job
@@ -26,7 +28,7 @@ _PLAIN_HMC = SamplerSettings("da_hmc", 0.9, None, None, False, 0.0, 0)
 
 
 def case_of(settings: Settings) -> Case:
-    return load_case(settings, *load_table(settings))
+    return weigh_forms(load_case(settings, *load_table(settings)), settings, Checkpoint(None)).field
 
 
 def train(

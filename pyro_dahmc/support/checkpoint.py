@@ -8,6 +8,7 @@ from typing import Any
 
 from pyro_dahmc.errors import require
 from pyro_dahmc.support.archive import read_archive, write_archive
+from pyro_dahmc.support.files import try_lock, unlock
 
 _SUFFIX = ".safetensors"
 
@@ -24,6 +25,7 @@ class Checkpoint:
         self.folder = None if folder is None else Path(folder).absolute()
         self.every = every
         self._saved_at = time.monotonic()
+        self._resume, self._used = resume, set[str]()
         if self.folder is not None:
             require(not self.folder.is_file(), f"The checkpoint {folder} is a file: name a folder.")
             require(
@@ -34,6 +36,10 @@ class Checkpoint:
     def _path(self, part: str) -> Path:
         assert self.folder is not None
         return self.folder / (part + _SUFFIX)
+
+    def within(self, name: str) -> "Checkpoint":
+        """For a run that is part of this one."""
+        return Checkpoint(self.folder and self.folder / name, self._resume, self.every)
 
     def has(self, part: str) -> bool:
         return self.folder is not None and self._path(part).exists()
@@ -70,6 +76,22 @@ class Checkpoint:
             if name not in free and identity.get(name) != old
         ]
         require(not changes, self.refusal("; ".join(changes)))
+
+    def reserve(self, prefix: str, number: int) -> int:
+        """The first number from ``number`` on that no other process is using, nor, unless resuming, has used."""
+        while self.folder is not None:
+            name = f"{prefix}-{number}"
+            if (self._resume or name in self._used or not self.has(f"{name}-settings")) and try_lock(
+                self.folder / f".{name}.lock"
+            ):
+                self._used.add(name)
+                break
+            number += 1
+        return number
+
+    def release(self, name: str) -> None:
+        if self.folder is not None:
+            unlock(self.folder / f".{name}.lock")
 
     def refusal(self, reason: str) -> str:
         return f"Cannot resume from {self.folder}: {reason}. Undo the change, or choose another folder."

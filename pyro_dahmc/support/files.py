@@ -34,3 +34,30 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2) + "\n")
+
+
+_LOCKS: dict[tuple[int, Path], Any] = {}
+
+
+def try_lock(path: Path) -> bool:
+    """Lock until :func:`unlock`, or until this process ends. Where a file system has no locks, this succeeds."""
+    if (os.getpid(), path) in _LOCKS or os.name != "posix":
+        return True
+    import fcntl
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    file = path.open("a")
+    try:
+        fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        file.close()
+        return False
+    except OSError:
+        pass
+    _LOCKS[os.getpid(), path] = file
+    return True
+
+
+def unlock(path: Path) -> None:
+    if file := _LOCKS.pop((os.getpid(), path), None):
+        file.close()

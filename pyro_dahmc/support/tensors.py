@@ -1,6 +1,7 @@
 """Crossing between the samplers' flat NumPy arrays and Pyro's dictionaries of tensors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from pyro_dahmc.support.arrays import Array
 
 CPU = torch.device("cpu")
+_DEVICES_USED: set[torch.device] = set()
 
 
 def to_array(tensor: Tensor) -> Array:
@@ -18,6 +20,8 @@ def to_array(tensor: Tensor) -> Array:
 
 def to_tensor(array: Any, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> Tensor:
     """Copy ``array``, whatever torch's default device and precision are."""
+    if device != CPU:
+        _DEVICES_USED.add(device)
     return torch.from_numpy(np.array(array, dtype=np.float64)).to(device, dtype)
 
 
@@ -55,3 +59,19 @@ class Layout:
             )
             for name, shape in self.shapes.items()
         }
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed torch on every device that is in use, and leave its random state as it was."""
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices=list(devices), device_type="cuda"):
+        torch.default_generator.manual_seed(seed)
+        if devices:
+            torch.cuda.manual_seed_all(seed)
+        yield
+
+
+def safe_to_fork() -> bool:
+    """A GPU's context, and the threads that autograd starts for any device, do not survive a fork."""
+    return not torch.cuda.is_initialized() and not _DEVICES_USED

@@ -9,6 +9,7 @@ from numba import njit
 from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.sampler.potential import Point, Potential, leapfrog
 from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.compiling import compiled
 from pyro_dahmc.surrogates.likelihood import Regression, Terms, potential_terms
 
 
@@ -23,7 +24,7 @@ class _Folded(NamedTuple):
     exit: Array  # from the last hidden layer to the correction
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract"})
+@compiled(error_model="numpy", fastmath={"contract"})
 def _silu(inputs: Array, slopes: Array) -> None:
     """Replace ``inputs`` by their SiLU, and write its derivative to ``slopes``.
 
@@ -41,7 +42,7 @@ def _silu(inputs: Array, slopes: Array) -> None:
         values[index] *= gate
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _evaluate(net: _Folded, positions: Array) -> tuple[Array, Array]:
     chains, width, outputs = len(positions), len(net.exit), net.exit.shape[1]
     first = np.dot(positions, net.entry)
@@ -79,7 +80,7 @@ def _evaluate(net: _Folded, positions: Array) -> tuple[Array, Array]:
 _leapfrog = njit(inline="always")(leapfrog)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _trajectory(net: _Folded, root: Array, transposed: Array, start: Any, step: float, count: int) -> Any:
     return _leapfrog(_evaluate, net, np.dot, root, transposed, start, step, count)
 

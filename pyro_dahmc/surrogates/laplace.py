@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,23 +13,11 @@ from torch import Tensor
 from pyro_dahmc.errors import SolverFailure, require
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
+from pyro_dahmc.surrogates.inverse_problem import Forward, InverseProblem
 from pyro_dahmc.surrogates.tangent import LinearMap
 
-Forward = Callable[[Tensor], Tensor]
 Predictor = Callable[[Array], Array]
 _DAMPINGS = (0.0, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e8)
-
-
-class InverseProblem(Protocol):
-    """A posterior over flat positions, in which a forward map can be swapped. Everything is on the CPU."""
-
-    def parameters_at(self, position: Tensor) -> Tensor:
-        """What the forward map is given at one position."""
-
-    def potential_at(self, position: Tensor, forward: Forward) -> Tensor: ...
-
-    def output_scale(self, position: Array, predictions: Array) -> Array:
-        """For each prediction, the size of an error that matters: its noise."""
 
 
 class Local(NamedTuple):
@@ -41,8 +29,17 @@ class Local(NamedTuple):
     settled: bool = True  # False while the map is still being improved, so that the search goes on
 
 
-#: Takes the parameters, a root ``(P, D)`` of their current covariance, and the iteration.
-Localiser = Callable[[Array, Array, int], Local]
+class Place(NamedTuple):
+    """Where the search stands, among the forward map's parameters."""
+
+    centre: Array
+    root: Array  # (P, D), of their current covariance
+    iteration: int = 0
+    #: Turns offsets from the centre into parameters that the prior allows, if not all are.
+    reach: Callable[[Array], Array] | None = None
+
+
+Localiser = Callable[[Place], Local]
 
 
 @dataclass(frozen=True)
@@ -77,29 +74,44 @@ def principal_axes(root: Array) -> tuple[Array, Array]:
 def by_differences(predict: Predictor) -> Localiser:
     """Differentiate along the posterior's own axes, with steps large enough for a solver with a loose tolerance."""
 
-    def localise(centre: Array, root: Array, iteration: int) -> Local:
-        axes, whitener = principal_axes(root)
+    def localise(place: Place) -> Local:
+        centre, (axes, whitener) = place.centre, principal_axes(place.root)
         value = predict(centre[None])[0]
-        steps, slopes = np.full(len(axes), 0.005), np.full((len(axes), len(value)), np.nan)
+        step, moves, changes = 0.005, np.eye(len(axes)), np.full((len(axes), len(value)), np.nan)
         for _ in range(4):  # where the solver fails, try the other side, and closer
-            todo = ~np.isfinite(slopes).all(1)
+            todo = ~np.isfinite(changes).all(1)
             if todo.any():
+                points = place.reach(step * axes[todo]) if place.reach else centre + step * axes[todo]
+                moves[todo] = (points - centre) @ whitener / step
                 with suppress(SolverFailure):
-                    slopes[todo] = (predict(centre + steps[todo, None] * axes[todo]) - value) / steps[todo, None]
-                steps *= -0.3
-        return Local(LinearMap(centre, value, whitener @ np.nan_to_num(slopes, posinf=0.0, neginf=0.0)), predict)
+                    changes[todo] = (predict(points) - value) / step
+                step *= -0.3
+        slopes = np.linalg.lstsq(np.nan_to_num(moves), np.nan_to_num(changes, posinf=0.0, neginf=0.0), rcond=1e-3)[0]
+        return Local(LinearMap(centre, value, whitener @ slopes), predict)
 
     return localise
 
 
+def place_at(problem: InverseProblem, position: Array, spread: Array, sensitivity: Array, iteration: int = 0) -> Place:
+    """``spread`` is a root of the covariance of positions, and ``sensitivity`` the parameters' slope in them."""
+    root = sensitivity @ spread
+
+    def reach(offsets: Array) -> Array:
+        sd = np.linalg.norm(root, axis=1) + 1e-300
+        return problem.parameters(
+            position + (spread @ np.linalg.lstsq(root / sd[:, None], (offsets / sd).T, rcond=1e-9)[0]).T
+        )
+
+    return Place(parameters_of(problem, position), root, iteration, reach)
+
+
 def parameters_of(problem: InverseProblem, position: Array) -> Array:
-    with torch.no_grad():
-        return to_array(problem.parameters_at(to_tensor(position)))
+    return problem.parameters(position[None])[0]
 
 
 def energy_given(problem: InverseProblem, position: Array, predictions: Array, blur: Array | None = None) -> float:
-    with torch.no_grad():
-        energy = float(_blurred(problem, lambda _: to_tensor(predictions), blur)(to_tensor(position)))
+    rows = predictions[None] if blur is None else np.stack([predictions + blur, predictions - blur])
+    energy = float(problem.energies(np.tile(position, (len(rows), 1)), rows).mean())
     return energy if math.isfinite(energy) else math.inf
 
 
@@ -141,7 +153,7 @@ class _Search:
 
     def __init__(self, problem: InverseProblem, start: Array, scale: Array) -> None:
         self.problem, self.position, self.scale = problem, start.copy(), scale
-        self.root = np.diag(0.2 * scale)
+        self.start, self.root = start, np.diag(0.2 * scale)
         self.blur: Array | None = None
         self.damping = 0  # an index into _DAMPINGS
         # The others, such as a noise level, are nuisance coordinates: moving them needs no solve.
@@ -195,6 +207,11 @@ class _Search:
             root = _inverse_root(self.hessian, _DAMPINGS[index])
             step = -self.scale * (root @ (root.T @ self.gradient))
             step /= max(1.0, np.linalg.norm(np.linalg.solve(spread, step * self.drives)) / local.reach)
+            # A leap far past the prior could be more than the solver was ever meant to take.
+            step /= max(
+                1.0,
+                np.abs(step / self.scale).max() / max(1.5, np.abs((self.position - self.start) / self.scale).max() / 2),
+            )
             with suppress(SolverFailure):
                 predictions = local.predict(parameters_of(self.problem, self.position + step)[None])[0]
                 if energy_given(self.problem, self.position + step, predictions, self.blur) < energy:
@@ -209,14 +226,14 @@ def find_laplace(
     start: Array,
     scale: Array,
     max_iterations: int = 40,
-    may_continue: Callable[[], bool] = lambda: True,
+    may_continue: Callable[[Array], bool] = lambda position: True,
 ) -> Laplace:
     """Search from ``start``. ``scale`` is the prior's rough spread in each coordinate."""
     search = _Search(problem, start, scale)
     previous_gain = math.inf
     for iteration in range(max_iterations):
         spread, sensitivity = search.root, search.sensitivity(search.position)
-        local = localise(parameters_of(problem, search.position), sensitivity @ spread, iteration)
+        local = localise(place_at(problem, search.position, spread, sensitivity, iteration))
         _, predictions, slope = local.tangent.arrays()
         require(
             math.isfinite(energy_given(problem, search.position, predictions)),
@@ -225,7 +242,7 @@ def find_laplace(
         search.fit_nuisance(predictions)
         gain = search.expand(local.tangent)
         converged, previous_gain = max(gain, previous_gain / 10) < 0.01, gain
-        if (converged and local.settled) or iteration == max_iterations - 1 or not may_continue():
+        if (converged and local.settled) or iteration == max_iterations - 1 or not may_continue(search.position):
             break
         search.blur = np.linalg.norm((sensitivity @ search.root).T @ slope, axis=0) if search.near else None
         if not converged and not search.descend(local, spread) and local.settled:

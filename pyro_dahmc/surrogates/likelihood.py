@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
-from pyro_dahmc.errors import SolverFailure
-from pyro_dahmc.sampler.potential import Potential
+from pyro_dahmc.sampler.potential import Potential, Recent
 from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.compiling import compiled
 
 
 class Terms(NamedTuple):
@@ -33,7 +31,7 @@ class Regression(NamedTuple):
     terms: Terms
 
 
-@njit(cache=True, error_model="numpy", fastmath={"reassoc"})
+@compiled(error_model="numpy", fastmath={"reassoc"})
 def potential_terms(terms: Terms, positions: Array, residuals: Array) -> tuple[Array, Array, Array]:
     """Energies, their gradient at fixed residuals, and their gradient for the predictions."""
     energies, gradient, pull = np.empty(len(positions)), positions.copy(), np.empty_like(residuals)
@@ -61,22 +59,78 @@ def potential_terms(terms: Terms, positions: Array, residuals: Array) -> tuple[A
     return energies, gradient, pull
 
 
+def noise_constant(dof: float) -> float:
+    """The negative log density of the standard noise at zero."""
+    if math.isinf(dof):
+        return math.log(2 * math.pi) / 2
+    return math.lgamma(dof / 2) - math.lgamma((dof + 1) / 2) + math.log(dof * math.pi) / 2
+
+
+class PriorPotential(Potential):
+    def __init__(self, terms: Terms) -> None:
+        self.shape, self.rate = terms.shape, terms.rate
+
+    def energy(self, positions: Array) -> Array:
+        return self.energy_and_gradient(positions)[0]
+
+    def energy_and_gradient(self, positions: Any) -> Any:
+        """For arrays or tensors."""
+        log_sigma, gradient = positions[:, 0], positions + 0
+        pull = self.rate * math.e**log_sigma
+        gradient[:, 0] = pull - self.shape
+        return pull - self.shape * log_sigma + (positions[:, 1:] ** 2).sum(1) / 2, gradient
+
+    on_device = energy_and_gradient
+
+
 class ArrayPotential(Potential):
     """For a forward map on arrays.
 
     ``adjoint`` maps one set of parameters to predictions and a pull-back. Without it, gradients come from ``general``.
     """
 
+    width = 64
+
     def __init__(
         self, regression: Regression, predict: Callable[[Array], Array], adjoint: Any, general: Potential
     ) -> None:
         self.regression, self.predict, self.adjoint, self.general = regression, predict, adjoint, general
+        self._expected: list[Array] = []
+        self._ahead: dict[bytes, float] = {}
+        self._recent = Recent()
+
+    def expect(self, positions: Array) -> None:
+        self._expected.extend(positions)
 
     def energy(self, positions: Array) -> Array:
+        """Whatever is expected is solved in the same batch."""
+        if not self._expected and not self._ahead:
+            return self._solve(positions)
+        if new := [position for position in positions if position.tobytes() not in self._ahead]:
+            batch, self._expected = np.unique([*new, *self._expected], axis=0), []
+            self._ahead.update(zip(map(np.ndarray.tobytes, batch), self._solve(batch), strict=True))
+        energies = np.array([self._ahead[position.tobytes()] for position in positions])
+        for position in positions:
+            self._ahead.pop(position.tobytes(), None)
+        return energies
+
+    def _solve(self, positions: Array) -> Array:
         mean, root, data, terms = self.regression
-        with suppress(SolverFailure):
-            return potential_terms(terms, positions, data - self.predict(mean + positions[:, 1:] @ root))[0]
-        return np.full(len(positions), np.nan)
+        residuals = data - self.predict(mean + positions[:, 1:] @ root)
+        for position, row in zip(positions, residuals, strict=True):
+            self._recent.keep(position, row, 8 * self.width + 2 * len(positions))
+        return potential_terms(terms, positions, residuals)[0]
+
+    def pointwise(self, position: Array) -> Array | None:
+        residuals, dof = self._recent.get(position.tobytes()), self.regression.terms.dof
+        if residuals is None:
+            return None
+        squares = (residuals * math.exp(-position[0])) ** 2
+        return (
+            -noise_constant(dof)
+            - position[0]
+            - (squares / 2 if math.isinf(dof) else (dof + 1) / 2 * np.log1p(squares / dof))
+        )
 
     def energy_and_gradient(self, positions: Array) -> tuple[Array, Array]:
         if self.adjoint is None:

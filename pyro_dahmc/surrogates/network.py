@@ -1,5 +1,6 @@
 """A network that adds a learned correction to the forward map's tangent."""
 
+import math
 from itertools import pairwise
 from typing import Any
 
@@ -15,8 +16,6 @@ from pyro_dahmc.surrogates.laplace import principal_axes
 from pyro_dahmc.surrogates.likelihood import Regression
 from pyro_dahmc.surrogates.tangent import LinearMap
 
-_MAX_MODES = 96
-
 
 def dense_layers(sizes: list[int], rng: np.random.Generator) -> nn.ModuleList:
     """Float32 layers, of which the last starts at zero. Torch's global random state is left alone."""
@@ -31,8 +30,9 @@ def dense_layers(sizes: list[int], rng: np.random.Generator) -> nn.ModuleList:
 
 
 class ResidualNetwork(nn.Module):
-    """``tangent(p) + mlp((p - centre) @ encoder) @ decoder``. Only the small correction is float32."""
+    """``tangent(p) + mlp((p - centre) @ encoder) @ decoder``. The layers may be float32."""
 
+    takes_batches = True
     encoder: Tensor
     decoder: Tensor
 
@@ -55,18 +55,25 @@ class ResidualNetwork(nn.Module):
             len(weights["layers.0.bias"]),
         )
         network = cls(tangent, encoder, decoder, width, depth, np.random.default_rng(0))
+        network.layers.to(weights["layers.0.bias"].dtype)
         network.load_state_dict(weights)
         return network
 
+    @property
+    def precision(self) -> torch.dtype:
+        return next(self.layers.parameters()).dtype
+
     def encode(self, parameters: Tensor) -> Tensor:
-        return ((parameters.to(self.encoder) - self.tangent.centre) @ self.encoder).float()
+        return ((parameters.to(self.encoder) - self.tangent.centre) @ self.encoder).to(self.precision)
+
+    def features(self, encoded: Tensor) -> Tensor:
+        for layer in list(self.layers)[:-1]:
+            encoded = nn.functional.silu(layer(encoded))
+        return encoded
 
     def modes(self, encoded: Tensor) -> Tensor:
         """The correction, as weights of the decoder's rows."""
-        *hidden, last = self.layers
-        for layer in hidden:
-            encoded = nn.functional.silu(layer(encoded))
-        return last(encoded)
+        return self.layers[-1](self.features(encoded))
 
     def forward(self, parameters: Tensor) -> Tensor:
         return self.tangent(parameters) + (self.modes(self.encode(parameters)).double() @ self.decoder).to(parameters)
@@ -90,7 +97,7 @@ def input_encoder(root: Array, slope: Array, emphasis: float) -> Array:
     return whitener @ directions * np.maximum(strength / max(strength[-1], 1e-300), 1e-8) ** (emphasis / 2)
 
 
-def output_decoder(corrections: Array, tolerance: float) -> Array:
+def output_decoder(corrections: Array, tolerance: float, most: int = 96) -> Array:
     """The principal components of ``corrections``, all but a remainder of length ``tolerance``.
 
     The rows are orthogonal. Outliers are cut to size first, so that they cannot claim the components.
@@ -98,12 +105,25 @@ def output_decoder(corrections: Array, tolerance: float) -> Array:
     lengths = np.linalg.norm(corrections, axis=1, keepdims=True)
     typical = corrections[:1500] / np.maximum(lengths[:1500] / max(np.quantile(lengths, 0.9), 1e-300), 1.0)
     if typical.shape[1] > len(typical):
-        left = np.linalg.eigh(typical @ typical.T)[1][:, -_MAX_MODES:]
+        left = np.linalg.eigh(typical @ typical.T)[1][:, -most:]
         typical_rows = left.T @ typical
     else:
         typical_rows = typical
     _, strengths, components = np.linalg.svd(typical_rows, full_matrices=False)
     sd = np.maximum(strengths / np.sqrt(len(typical)), 1e-3 * tolerance)
     remainder = np.sqrt(np.cumsum(sd[::-1] ** 2))[::-1]
-    count = int(np.clip((remainder > tolerance).sum(), 1, _MAX_MODES))
+    count = int(np.clip((remainder > tolerance).sum(), 1, most))
     return components[:count] * sd[:count, None]
+
+
+def spread_of(points: Array, size: int) -> Array:
+    """Of the covariance, in the directions that matter: there may be far more parameters than latent coordinates."""
+    points = points[np.isfinite(points).all(1)]
+    low, centre, high = np.quantile(points, [0.01, 0.5, 0.99], axis=0)
+    offsets = np.clip(points, low, high) - centre if len(centre) <= size else points - centre
+    sd = np.where(offsets.std(0) > 0, offsets.std(0), 1.0)
+    _, lengths, directions = np.linalg.svd(
+        (offsets - offsets.mean(0)) / sd / math.sqrt(len(points)), full_matrices=False
+    )
+    count = max(size, int((lengths[: 3 * size] > 0.03 * lengths[0]).sum()))
+    return sd[:, None] * (directions[:count].T * lengths[:count])

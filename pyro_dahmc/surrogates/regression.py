@@ -9,15 +9,23 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pyro_dahmc.errors import require
-from pyro_dahmc.sampler.potential import Potential, TorchPotential
-from pyro_dahmc.solvers.forward import ArrayMap, offers, predict
+from pyro_dahmc.kernels.potentials import TorchPotential, TracedPotential, around
+from pyro_dahmc.sampler.potential import Potential
+from pyro_dahmc.solvers.forward import offers, placement_of, predict
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import CPU, to_array, to_tensor
-from pyro_dahmc.surrogates.laplace import Forward
-from pyro_dahmc.surrogates.likelihood import ArrayPotential, Regression, Terms
+from pyro_dahmc.surrogates.inverse_problem import Forward
+from pyro_dahmc.surrogates.likelihood import (
+    ArrayPotential,
+    PriorPotential,
+    Regression,
+    Terms,
+    noise_constant,
+    potential_terms,
+)
 
 
 class RegressionModel:
@@ -34,10 +42,7 @@ class RegressionModel:
         require(not bad, f"The observations hold {bad} non-finite values. Leave those points out.")
         require(0 < shape < math.inf and 0 < rate < math.inf, "noise.shape and noise.rate must be positive and finite.")
         require(dof is None or 0 < dof < math.inf, "noise.dof must be positive and finite.")
-        if dof is None:
-            each = math.log(2 * math.pi) / 2
-        else:
-            each = math.lgamma(dof / 2) - math.lgamma((dof + 1) / 2) + math.log(dof * math.pi) / 2
+        each = noise_constant(dof or math.inf)
         constant = (
             data.size * each + len(mean) * math.log(2 * math.pi) / 2 + math.lgamma(shape) - shape * math.log(rate)
         )
@@ -71,7 +76,7 @@ class RegressionModel:
         sigma = pyro.sample("sigma", dist.Gamma(*self._gamma))
         parameters = self._mean + z @ self._root
         self._record(parameters)
-        predictions = self.forward(parameters)
+        predictions = self.forward(parameters).to(parameters.device)
         require(
             predictions.shape[-1] == len(self._data),
             f"The forward map returns {predictions.shape[-1]} predictions, for {len(self._data)} observations.",
@@ -113,17 +118,46 @@ class RegressionModel:
         terms, size = self._regression.terms, len(self._regression.mean)
         return np.r_[math.log(terms.shape / terms.rate), np.zeros(size)], np.ones(size + 1)
 
+    def parameters(self, positions: Array) -> Array:
+        # Row by row, so that a position's parameters never depend on the batch that it came in.
+        return np.array(
+            [self._regression.mean + position[1:] @ self._regression.root for position in positions]
+        ).reshape(len(positions), len(self._mean))
+
+    def energies(self, positions: Array, predictions: Array) -> Array:
+        return potential_terms(
+            self._regression.terms, np.ascontiguousarray(positions), self._regression.data - predictions
+        )[0]
+
+    def prior_positions(self) -> Array:
+        terms, rng = self._regression.terms, np.random.default_rng(0)
+        sigma = np.maximum(rng.gamma(terms.shape, 1 / terms.rate, 512), 1e-300)
+        return np.c_[np.log(sigma), rng.standard_normal((512, len(self._mean)))]
+
+    def prior_potential(self) -> Potential:
+        return PriorPotential(self._regression.terms)
+
+    def surrogate_potential(self, surrogate: nn.Module, near: Array) -> Potential:
+        return self.to(placement_of(surrogate)[0]).with_forward(surrogate)._own_potential()  # noqa: SLF001, a copy of itself
+
     def flat_potential(self) -> Potential | None:
-        """The potential without Pyro's tracing: compiled, on arrays or in torch, as the forward map allows."""
-        if type(self).__call__ is not RegressionModel.__call__:
-            return None  # a subclass changed the density
+        """The potential without Pyro, for this package's forward maps, unless a subclass or a hook has changed them."""
+        unchanged = all(getattr(type(self), name) is getattr(RegressionModel, name) for name in ("__call__", "_noise"))
+        return self._own_potential() if unchanged and offers(self.forward, "takes_batches") else None
+
+    def _own_potential(self) -> Potential:
+        """Compiled, on arrays or in torch. A map that computes on the CPU keeps its whole trajectory there."""
         forward: Any = self.forward
-        general = TorchPotential(partial(self.potential_at, forward=forward), self.device, batched=True)
-        on_cpu = self.device == CPU
+        model = self.to(CPU) if offers(forward, "predict") else self
+        energy, on_cpu = partial(model.potential_at, forward=forward), model.device == CPU
+        # A trace leaves every constant on the device.
+        general = (
+            TorchPotential(energy) if on_cpu else TracedPotential(energy, around(self.prior_centre()[0]), model.device)
+        )
         compiled = (
             forward.compiled_potential(self._regression) if on_cpu and offers(forward, "compiled_potential") else None
         )
         adjoint = forward.array_adjoint() if on_cpu and offers(forward, "array_adjoint") else None
-        if compiled is None and (adjoint or (isinstance(forward, ArrayMap) and offers(forward, "predict"))):
+        if compiled is None and (adjoint or offers(forward, "predict")):
             return ArrayPotential(self._regression, partial(predict, forward), adjoint, general)
         return compiled or general

@@ -9,9 +9,9 @@ import pandas as pd
 from pyro_dahmc.errors import InputError
 
 _MINUS = "\u2212\u2013"
-_UNIT = r"(?:\s*(?:[°º]\s?[CF]?|deg\s?[CF]|[CK]|℃|s(?:ecs?)?))?"
+_UNIT = r"(?:\s*(?:[°º]\s?[CF]?|deg\s?[CF]|[CKF]|℃|℉|s(?:ecs?)?))?"
 _DIGITS = r"\d{1,3}(?:[ '\u2019\u202f\u2009,.]\d{3})+(?:[.,]\d*)?|\d+[.,]?\d*|[.,]\d+"
-NUMBER = re.compile(rf"'?[-+{_MINUS}]?(?:{_DIGITS})(?:[eEdD][-+{_MINUS}]?\d+)?{_UNIT}")
+NUMBER = re.compile(rf"'?(?:[-+{_MINUS}] {{0,4}})?(?:{_DIGITS})(?:[eEdD][-+{_MINUS}]?\d+)?{_UNIT}")
 _MONTH = r"[^\W\d_]{3,9}\.?"
 DATE = (
     r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.](?:\d{4}|\d{2})"

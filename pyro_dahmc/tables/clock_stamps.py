@@ -9,6 +9,7 @@ from pyro_dahmc.tables.cells import STAMP
 from pyro_dahmc.tables.options import TableOptions
 
 _DAY = 86_400.0
+_EPOCH = pd.Timestamp(1970, 1, 1).toordinal()
 
 
 def stamp_seconds(cells: pd.Series, settings: TableOptions, notes: list[str]) -> pd.Series:
@@ -22,7 +23,7 @@ def stamp_seconds(cells: pd.Series, settings: TableOptions, notes: list[str]) ->
     if dated.any():
         fields = fields[dated]
         clock = _clock(fields, hours_first=True).fillna(0.0)
-        seconds = _with_dates(fields["date"], clock - fields["zone"], settings.day_first, notes)
+        seconds = _with_dates(fields["date"], clock - fields["zone"], settings, notes)
     else:
         hours_first = _hours_first(fields, settings.time_unit, cells.dropna())
         seconds = _unwrapped(_clock(fields, hours_first), hours_first, notes)
@@ -78,20 +79,22 @@ def _unwrapped(clock: pd.Series, hours_first: bool, notes: list[str]) -> pd.Seri
     return clock + period * turns.cumsum()
 
 
-def _with_dates(dates: pd.Series, clock: pd.Series, day_first: bool | None, notes: list[str]) -> pd.Series:
-    unique = dates.unique()
+def _with_dates(dates: pd.Series, clock: pd.Series, settings: TableOptions, notes: list[str]) -> pd.Series:
+    unique, day_first = dates.unique(), settings.day_first
     readings = {}
     for order in (True, False) if day_first is None else (day_first,):
         days = {text: _day_number(text, order) for text in unique}
         bad = [text for text, day in days.items() if day is None]
         if not bad:
-            seconds = (dates.map(days).astype(float) - days[unique[0]]) * _DAY + clock
+            seconds = (
+                dates.map(days).astype(float) - (_EPOCH if settings.absolute else days[unique[0]])
+            ) * _DAY + clock
             readings[order] = seconds
     require(
         readings,
         f"The date '{bad[0] if bad else ''}' cannot be read. Check data.day_first, or write dates as 2024-12-31.",
     )
-    if len(readings) == 1 or readings[True].equals(readings[False]):
+    if len(readings) == 1 or (readings[True] - readings[False]).nunique() == 1:
         return next(iter(readings.values()))
     # A log that runs through midnight without a break in one reading, and jumps by weeks in the other, is clear.
     unbroken = [order for order, seconds in readings.items() if seconds.sort_values().diff().max() <= 3600]

@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 
 from pyro_dahmc.errors import InputError, require
+from pyro_dahmc.tables.binary_files import binary_frame
 from pyro_dahmc.tables.cells import Kind, decimal_mark, kind_of, to_numbers
 from pyro_dahmc.tables.layout import SPACES, TableLayout, find_layout, find_separator, split
+from pyro_dahmc.tables.named_values import as_table
 from pyro_dahmc.tables.options import TableOptions
 from pyro_dahmc.tables.text import decode, is_workbook, read_bytes, workbook_sheets
+from pyro_dahmc.tables.units import spelled_unit, temperature_units
 
 MAX_COLUMNS = 1000
 _HEAD_LINES = 1000
@@ -29,6 +32,11 @@ class Column:
     values: pd.Series  # indexed by line number
     unit: str = ""
     words: pd.Series = field(default_factory=lambda: pd.Series([], dtype=str))  # text among its numbers
+    files_unit: str | None = None  # of temperature, as the preamble states it
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.unit.strip('()[] ')})" if self.unit else self.name
 
     def __str__(self) -> str:
         return f"{self.index} ('{self.name}')" if self.name else str(self.index)
@@ -54,6 +62,8 @@ def file_columns(path: Path, settings: TableOptions, notes: list[str]) -> list[C
     content = read_bytes(path, "data.path")
     separator = _NAMED_SEPARATORS.get(settings.separator or "", settings.separator)
     require(separator is None or len(separator) == 1, "data.separator must be one character, or tab, comma or space.")
+    if (frame := binary_frame(content, path, settings.sheet, notes)) is not None:
+        return frame_columns(frame)
     if is_workbook(content, path):
         text, separator = _choose_sheet(workbook_sheets(content, path), settings.sheet, notes), "\t"
     else:
@@ -62,6 +72,9 @@ def file_columns(path: Path, settings: TableOptions, notes: list[str]) -> list[C
     lines = text.split("\n")
     del text
     lines[: settings.skip_rows] = [""] * min(settings.skip_rows, len(lines))
+    if separator is None and (table := as_table(lines)):
+        lines, separator = table, "\t"
+        notes.append("The lines were read as pairs of a name and a value.")
     try:
         return _parse(lines, separator, settings, notes)
     except InputError as error:
@@ -109,12 +122,24 @@ def _parse(lines: list[str], separator: str | None, settings: TableOptions, note
     except (pd.errors.ParserError, csv.Error) as error:
         raise InputError(f"Its rows cannot be split into cells ({error}). Check data.separator.") from None
     columns = []
+    about_units = (
+        line for line in head[: layout.start] if re.search("unit|einheit|scale|temperatures? in", line, re.IGNORECASE)
+    )
+    stated = next(
+        filter(None, (spelled_unit(line) or temperature_units([line.strip(" \t,;")])[0] for line in about_units)), None
+    )
     for index, kind in enumerate(layout.kinds):
         values, words = map(pd.concat, zip(*parts[index], strict=True))
         if kind is Kind.EMPTY and values.notna().any():  # a channel that starts late
             kind = Kind.NUMBER
-        columns.append(Column(index, layout.names[index], kind, values, layout.units[index], words))
+        unit = layout.units[index] or _unit_in_cells(body, layout, index)
+        columns.append(Column(index, layout.names[index], kind, values, unit, words, stated))
     return columns
+
+
+def _unit_in_cells(body: list[str], layout: TableLayout, index: int) -> str:
+    cells = (cell for line in body[:5] for cell in split(line, layout.separator)[index : index + 1])
+    return next((found[1] for cell in cells if (found := re.search(r"\d\s*((?:[°º]\s?|deg\s?)?[CFK]|℃|℉)$", cell))), "")
 
 
 def _typed(cells: pd.Series, kind: Kind, decimal: str) -> tuple[pd.Series, pd.Series]:

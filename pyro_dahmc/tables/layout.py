@@ -15,7 +15,9 @@ SPACES = " "
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _VALUES = (Kind.NUMBER, Kind.STAMP)
 _UNIT_CELL = re.compile(
-    r"[(\[]?\s*([°º]\s?[CF]|deg\.?\s?[CF]|[CFK]|℃|m?s|secs?|seconds|min|h|m?V|[mc]?m|-|%)\s*[)\]]?", re.I
+    r"[(\[]?\s*([°º]\s?[CF]|deg(?:\.|rees?)?\s?[CF]|[CFK]|℃|℉|celsius|fahrenheit|kelvin"
+    r"|m?s|secs?|seconds|min|h|m?V|mA|W|[mc]?m|-|%)\s*[)\]]?",
+    re.I,
 )
 TIME_NAME = re.compile(
     r"time|zeit|temps\b|tiempo|tempo\b|tijd|elapsed|epoch|unix|stamp|\bdat(e|um)\b|x_value|时间|時間|время"

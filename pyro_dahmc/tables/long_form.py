@@ -8,6 +8,7 @@ from pyro_dahmc.errors import require
 from pyro_dahmc.tables.cells import Kind
 from pyro_dahmc.tables.columns import MAX_COLUMNS, Column, listing, pick
 from pyro_dahmc.tables.options import TableOptions
+from pyro_dahmc.tables.units import spelled_unit
 
 _POSITION_NAME = re.compile(
     r"(x|r|pos|position|radius|location|distance|sensor|channel|probe)(?![^\W_])", re.IGNORECASE
@@ -52,8 +53,8 @@ def _is_label(column: Column, seconds: pd.Series, named: bool) -> bool:
 
 
 def widen(
-    seconds: pd.Series, position: Column, value: Column, ambient: Column | None, notes: list[str]
-) -> tuple[pd.Series, list[Column], Column | None]:
+    seconds: pd.Series, position: Column, value: Column, beside: list[Column], notes: list[str]
+) -> tuple[pd.Series, list[Column], list[Column]]:
     long = pd.DataFrame({"time": seconds, "sensor": position.values, "value": value.values})
     unlabelled = long["sensor"].isna() & long["time"].notna()
     if unlabelled.any():
@@ -74,8 +75,19 @@ def widen(
     for index, label in enumerate(wide.columns):
         name = f"{label:.12g} {unit[1] if unit else ''}".strip() if position.kind is Kind.NUMBER else str(label)
         words = value.words[position.values[value.words.index] == label]
-        columns.append(Column(index, name, Kind.NUMBER, wide[label].reset_index(drop=True), words=words))
-    if ambient is not None:
-        by_row = ambient.values[long.index].groupby([long["time"], long["repeat"]]).mean()
-        ambient = Column(-1, ambient.name, Kind.NUMBER, by_row.reindex(wide.index).reset_index(drop=True))
-    return pd.Series(wide.index.get_level_values("time")), columns, ambient
+        columns.append(
+            Column(
+                index,
+                name,
+                Kind.NUMBER,
+                wide[label].reset_index(drop=True),
+                value.unit or spelled_unit(value.name) or "",
+                words,
+            )
+        )
+    by_row = (column.values[long.index].groupby([long["time"], long["repeat"]]).mean() for column in beside)
+    beside = [
+        Column(-1, column.name, Kind.NUMBER, values.reindex(wide.index).reset_index(drop=True), column.unit)
+        for column, values in zip(beside, by_row, strict=True)
+    ]
+    return pd.Series(wide.index.get_level_values("time")), columns, beside

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from pyro_dahmc.errors import require, require_choice, require_positive
 
@@ -27,11 +27,16 @@ class TableOptions:
     decimal: str | None
     skip_rows: int
     sheet: Any
+    temperature_unit: str | None
+    steady: bool | None
+    #: Whether times keep their own origin, so that several files can be laid side by side.
+    absolute: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_positive("data.", self, "interval")
         require_choice("data.time_unit", self.time_unit, (None, "ns", "us", "ms", "s", "min", "h", "day"))
         require_choice("data.decimal", self.decimal, (None, "point", "comma"))
+        require_choice("data.temperature_unit", self.temperature_unit, (None, "C", "K", "F"))
         require(math.isfinite(self.ambient), "data.ambient must be finite.")
         require(self.ambient == 0 or self.ambient_column is None, "Give data.ambient or data.ambient_column, not both.")
         require(self.skip_rows >= 0, "data.skip_rows must not be negative.")

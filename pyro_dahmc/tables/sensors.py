@@ -1,6 +1,7 @@
 """Which columns are sensors, where they sit, and which of their cells are readings."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,11 +12,12 @@ from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.tables.cells import Kind
 from pyro_dahmc.tables.columns import Column, listing, pick
 from pyro_dahmc.tables.options import TableOptions
+from pyro_dahmc.tables.units import converted, is_other_quantity, names_a_temperature, spelled_unit, temperature_units
 
 _NOT_A_SENSOR = re.compile(r"alarm|status|flag|comment|marker|event", re.IGNORECASE)
 _NUMBER = r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)"
 _POSITION_IN_NAME = re.compile(
-    rf"^'?{_NUMBER}(?:\s*[(\[][°º]?[CK][)\]])?$|(?:(?<![a-z])[xr]\s*=|@)\s*{_NUMBER}(?![\d.,]*\s*[mc]?m\b)"
+    rf"^'?{_NUMBER}(?:\s*[(\[][°º]?[CKF][)\]])?$|(?:(?<![a-z])[xr]\s*=|@)\s*{_NUMBER}(?![\d.,]*\s*[mc]?m\b)"
     rf"|(?<![\d.,]){_NUMBER}\s*([mc]?m)(?![a-z])",
     re.IGNORECASE,
 )
@@ -25,7 +27,8 @@ _OPEN_CIRCUIT = [
     sign * level
     for sign in (-1, 1)
     for level in (999, 999.9, 999.99, 6999, 7999, 8888, 9999, 9999.9, 99999, 999999, 32767, 32768, 3276.7, 3276.8)
-]
+] + [-127, -196.6]  # a one-wire sensor that does not answer, in Celsius and in Fahrenheit
+_POWER_ON = 85, 185  # what such a sensor gives before its first conversion
 
 
 def choose_sensors(
@@ -38,9 +41,12 @@ def choose_sensors(
         require(not taken & set(indices), "data.columns includes the column of the time or of the ambient.")
         return sensors
     numeric = [column for column in others if column.kind is Kind.NUMBER and not _NOT_A_SENSOR.search(column.name)]
+    every, thermal = numeric, [column for column in numeric if not is_other_quantity(column.label)]
+    if len(thermal) >= 3 or (thermal and all(names_a_temperature(column.label) for column in thermal)):
+        numeric = thermal
     placed = [column for column in others if _position_in(column.name) is not None]
     varying = [column for column in numeric if column.values.nunique() > 1]
-    choices = [placed if len(placed) > len(numeric) / 2 else numeric, numeric, varying]
+    choices = [placed if len(placed) > len(numeric) / 2 else numeric, numeric, varying, thermal, every]
     sensors = (
         next((choice for choice in choices if len(choice) == len(settings.positions or ())), choices[0]) or choices[0]
     )
@@ -102,6 +108,11 @@ def _readings(column: Column, lines: pd.Index, settings: TableOptions) -> tuple[
     low, high = (ordinary.min() - 50, ordinary.max() + 50) if ordinary.size else (0, 0)
     faulty = (np.abs(values) >= 1e30) | (coded & ((values < low) | (values > high))) | np.isin(values, settings.missing)
     details = []
+    if (restarts := _power_on_values(np.where(faulty, np.nan, values))).any():
+        details.append(
+            f"{restarts.sum()} lone values of {values[restarts][0]:g}, which a digital sensor gives at power-on"
+        )
+        values[restarts] = np.nan
     if faulty.any():
         details.append(f"{faulty.sum()} open-circuit values such as {values[faulty][0]:g}")
     words = column.words[column.words.index.isin(lines)]
@@ -111,3 +122,33 @@ def _readings(column: Column, lines: pd.Index, settings: TableOptions) -> tuple[
         details.append(f"{empty.sum() - len(words)} empty or NaN cells")
     values[faulty] = np.nan
     return values, " and ".join(details)
+
+
+def _power_on_values(values: Array) -> Array:
+    """Those that the curve does not lead to: far from the nearest readings on both sides, for its pace there."""
+    suspect = np.isin(values, _POWER_ON)
+    sound = np.flatnonzero(~suspect & np.isfinite(values))
+    if not suspect.any() or len(sound) < 4:
+        return np.zeros(len(values), bool)
+    rows = np.flatnonzero(suspect)
+    after = np.searchsorted(sound, rows)
+    near = values[sound[np.clip(after[:, None] + np.arange(-3, 3), 0, len(sound) - 1)]]
+    before, following = near[:, 2], near[:, 3]
+    allowance = 2 + 4 * np.abs(np.diff(near, axis=1)).max(1)
+    suspect[rows] = np.minimum(np.abs(before - values[rows]), np.abs(following - values[rows])) > allowance
+    return suspect
+
+
+def in_one_unit(columns: list[Column], values: Array, count: int, given: str | None) -> tuple[Array, str | None]:
+    """``values`` in the unit of the first ``count`` columns, the sensors, and that unit if it is known."""
+    if given:
+        return values, given
+    labels = [column.label for column in columns]
+    units = [*temperature_units(labels[:count]), *map(spelled_unit, labels[count:])]
+    stated = Counter(filter(None, units[:count])) or Counter(filter(None, units))
+    unit = stated.most_common(1)[0][0] if stated else columns[0].files_unit
+    if unit is None:
+        return values, None
+    return np.column_stack(
+        [converted(column, own or unit, unit) for column, own in zip(values.T, units, strict=True)]
+    ), unit

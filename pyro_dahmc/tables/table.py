@@ -1,7 +1,7 @@
 """A file or a DataFrame as a table of sensors over time."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,8 @@ from pyro_dahmc.tables.cells import Kind
 from pyro_dahmc.tables.columns import Column, file_columns, frame_columns, pick
 from pyro_dahmc.tables.long_form import find_long_form, widen
 from pyro_dahmc.tables.options import TableOptions
-from pyro_dahmc.tables.sensors import choose_sensors, positions_of, readings_of
+from pyro_dahmc.tables.sensors import choose_sensors, in_one_unit, positions_of, readings_of
+from pyro_dahmc.tables.steady import steady_columns, steady_readings
 from pyro_dahmc.tables.time_column import NoTime, find_times, in_order, is_counter, looks_like_time
 
 
@@ -28,14 +29,34 @@ class Table:
     values: Array
     ambient: Array
     notes: list[str]
+    unit: str | None = None  # of the temperatures, if it is known
+    power: Array | None = None
+    steady: bool = False
+    origin: float = 0.0  # the first row's time, on the file's own clock
 
 
-def read_table(source: Any, settings: TableOptions, require_time: bool = True) -> Table:
-    """Read a path, a DataFrame or an array. Without ``require_time``, rows with no time are simply numbered."""
+def read_table(source: Any, settings: TableOptions, require_time: bool = True, power_column: Any = None) -> Table:
+    """Read a path, a list of paths, a DataFrame or an array. Without ``require_time``, rows may be numbered."""
     notes: list[str] = []
-    is_path = isinstance(source, str | os.PathLike)
-    columns = file_columns(Path(source).expanduser(), settings, notes) if is_path else frame_columns(source)
+    if is_paths(source):
+        columns = _side_by_side([Path(path).expanduser() for path in source], settings, notes)
+        settings = replace(
+            settings, time_column=0, interval=None, time_unit="s", position_column=None, value_column=None
+        )
+    elif isinstance(source, str | os.PathLike):
+        columns = file_columns(Path(source).expanduser(), settings, notes)
+    else:
+        columns = frame_columns(source)
     require(any(column.kind is Kind.NUMBER for column in columns), "The table has no column of numbers.")
+    if pair := steady_columns(columns, settings):
+        require(
+            settings.ambient_column is None and power_column is None,
+            "A steady table has no rows in time: give data.ambient and ends.power as numbers.",
+        )
+        places, values = steady_readings(*pair, settings, notes)
+        unit = in_one_unit([pair[1]], values[:, None], 1, settings.temperature_unit)[1]
+        names = [f"{position:.10g}" for position in places]
+        return Table(np.zeros(1), names, places, values[None], np.full(1, settings.ambient), notes, unit, steady=True)
     try:
         seconds, used = find_times(columns, settings, notes)
     except NoTime as error:
@@ -44,15 +65,16 @@ def read_table(source: Any, settings: TableOptions, require_time: bool = True) -
         notes.append(f"{error} Until then, 'time' counts rows.")
         seconds, used = find_times(columns, replace(settings, interval=1.0), notes)
     _note_timeless(seconds, columns, notes)
-    ambient = None if settings.ambient_column is None else pick(columns, settings.ambient_column, "data.ambient_column")
-    taken = {column.index for column in (*used, ambient) if column is not None}
+    keys = {"data.ambient_column": settings.ambient_column, "ends.power_column": power_column}
+    beside = [pick(columns, key, setting) for setting, key in keys.items() if key is not None]
+    taken = {column.index for column in (*used, *beside)}
     others = [
         column
         for column in columns
         if column.index not in taken and not looks_like_time(column) and not (column.index == 0 and is_counter(column))
     ]
     if long_form := find_long_form(columns, others, seconds, settings):
-        seconds, columns, ambient = widen(seconds, *long_form, ambient, notes)
+        seconds, columns, beside = widen(seconds, *long_form, beside, notes)
         others, taken = columns, set()
     sensors = choose_sensors(columns, others, taken, settings, notes)
     seconds = in_order(seconds.dropna(), notes)
@@ -60,15 +82,58 @@ def read_table(source: Any, settings: TableOptions, require_time: bool = True) -
     positions = positions_of(sensors, settings)
     if positions is not None:
         sensors, positions = [sensors[index] for index in np.argsort(positions)], np.sort(positions)
-    values = readings_of(sensors, seconds.index, settings, notes)
-    times = np.round(seconds.to_numpy() - seconds.iloc[0], 9)
+    times, count = np.round(seconds.to_numpy() - seconds.iloc[0], 9), len(sensors)
+    power = None if power_column is None else readings_of([beside.pop()], seconds.index, settings, notes)[:, 0]
+    values = readings_of([*sensors, *beside], seconds.index, settings, notes)
+    values, unit = in_one_unit([*sensors, *beside], values, count, settings.temperature_unit)
     _note_sampling(times, notes)
-    fluid = np.full(len(times), settings.ambient)
-    if ambient is not None:
-        fluid = readings_of([ambient], seconds.index, settings, notes)[:, 0]
+    fluid = values[:, -1] if beside else np.full(len(times), settings.ambient)
+    names = [sensor.name or f"column {sensor.index}" for sensor in sensors]
+    values = np.ascontiguousarray(values[:, :count])
     return Table(
-        times, [sensor.name or f"column {sensor.index}" for sensor in sensors], positions, values, fluid, notes
+        times, names, positions, values, fluid, notes, unit, power, bool(settings.steady), float(seconds.iloc[0])
     )
+
+
+def is_paths(source: Any) -> bool:
+    return (
+        isinstance(source, list | tuple)
+        and bool(source)
+        and all(isinstance(path, str | os.PathLike) for path in source)
+    )
+
+
+class _OwnClock(TableOptions):
+    absolute = True
+
+
+def _side_by_side(paths: list[Path], settings: TableOptions, notes: list[str]) -> list[Column]:
+    """The time, and then each file's sensors, interpolated to the times of the slowest logger."""
+    options: Any = {entry.name: getattr(settings, entry.name) for entry in fields(TableOptions)}
+    own = _OwnClock(**options | {"columns": None, "positions": None, "ambient_column": None, "steady": False})
+    tables = [read_table(path, own) for path in paths]
+    clocks = [table.times + (table.origin - tables[0].origin) for table in tables]
+    first, last = max(clock[0] for clock in clocks), min(clock[-1] for clock in clocks)
+    require(
+        first < last,
+        f"The files {[path.name for path in paths]} have no stretch of time in common. Check their clocks.",
+    )
+    times = min((np.unique(clock[(clock >= first) & (clock <= last)]) for clock in clocks), key=len)
+    notes.append(
+        f"{len(paths)} files were joined over the {last - first:g} s that they share, at the slowest one's times."
+    )
+    columns = [Column(0, "time", Kind.NUMBER, pd.Series(times - times[0]))]
+    for path, table, clock in zip(paths, tables, clocks, strict=True):
+        notes.extend(f"{path.name}: {note}" for note in table.notes)
+        for name, readings in zip(table.names, table.values.T, strict=True):
+            seen = np.isfinite(readings)
+            require(seen.any(), f"{path} has no readings of '{name}'.")
+            values, after = np.interp(times, clock[seen], readings[seen]), np.searchsorted(clock[seen], times)
+            gaps = np.diff(np.r_[-np.inf, clock[seen], np.inf])[after]
+            values[(gaps > 3.5 * np.median(np.diff(np.unique(clock)))) & ~np.isin(times, clock[seen])] = np.nan
+            label = path.stem if len(table.names) == 1 and table.positions is None else name
+            columns.append(Column(len(columns), label, Kind.NUMBER, pd.Series(values), table.unit or ""))
+    return columns
 
 
 def _note_timeless(seconds: pd.Series, columns: list[Column], notes: list[str]) -> None:

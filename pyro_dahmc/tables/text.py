@@ -57,10 +57,14 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
     else:
         raise InputError(f"{path} is not valid {candidate}. Set data.encoding, or save it again as UTF-8.")
     controls = len(re.findall("[\x01-\x08\x0e-\x19]", text[:10_000]))
-    require(controls <= len(text[:10_000]) / 100, f"{path} is not a text file or an xlsx workbook. Export it as CSV.")
+    require(controls <= len(text[:10_000]) / 100, f"{path} is not a text, xlsx, MATLAB or TDMS file. Export it as CSV.")
     text = text.rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:  # a logger that loses power leaves a run of them
         text = re.sub("\0{2,}", "\n", text).replace("\0", "")
+    return _without_lookalikes(text)
+
+
+def _without_lookalikes(text: str) -> str:
     return text if text.isascii() else _LOOKALIKES.sub(lambda found: _PLAIN[found[0]], text)
 
 
@@ -100,4 +104,4 @@ def _cell_text(cell: Any) -> str:
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{int(minutes // 60)}:{int(minutes % 60):02}:{seconds:09.6f}"
-    return "" if cell is None else " ".join(str(cell).split())
+    return "" if cell is None else " ".join(_without_lookalikes(str(cell)).split())

@@ -49,6 +49,23 @@ def looks_like_time(column: Column) -> bool:
 def find_times(columns: list[Column], settings: TableOptions, notes: list[str]) -> tuple[pd.Series, list[Column]]:
     """Seconds for each line, from an arbitrary origin, and the columns that they came from."""
     joined = _join_dates(columns)
+    stamps = [column for column in joined if column.kind is Kind.STAMP]
+    if len({column.index for column in stamps}) == 1 and not settings.interval:
+        whole = _seconds(stamps[0], settings, [])
+        chosen = (
+            settings.time_column is None
+            or joined[pick(columns, settings.time_column, "data.time_column").index] is stamps[0]
+        )
+        for column in columns if chosen and (whole.dropna() % 1 == 0).all() else ():
+            unit = _stated_unit(column) if column.kind is Kind.NUMBER else None
+            # The fraction of each second stands in a column of its own, and starts again with every second.
+            if (
+                unit in ("ms", "us")
+                and column.values.dropna().between(0, 1 / _SECONDS[unit], inclusive="left").all()
+                and (column.values.diff() <= 0).any()
+            ):
+                notes.append(f"The time is column {stamps[0]} plus the {unit} in column {column}.")
+                return _seconds(stamps[0], settings, notes) + column.values * _SECONDS[unit], [stamps[0], column]
     if settings.time_column is not None:
         column = joined[pick(columns, settings.time_column, "data.time_column").index]
         require(column.kind in (Kind.NUMBER, Kind.STAMP), f"data.time_column is {column}, which holds no times.")
@@ -143,7 +160,7 @@ def _seconds(column: Column, settings: TableOptions, notes: list[str]) -> pd.Ser
     unit = settings.time_unit or _stated_unit(column) or _unit_by_size(values, column)
     if unit != "s":
         notes.append(f"The times in column {column} were read in the unit '{unit}' (data.time_unit).")
-    return (values - values.min()) * _SECONDS[unit]
+    return (values if settings.absolute else values - values.min()) * _SECONDS[unit]
 
 
 def _stated_unit(column: Column) -> str | None:

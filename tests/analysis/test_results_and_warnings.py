@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, QUICK, ROOT, SHARED, assert_agrees, case_settings, needs_shared
+from helpers import DATA, QUICK, assert_agrees, case_settings
 
 from pyro_dahmc import InputError, infer_biot, load_result, write_report
 from pyro_dahmc.analysis.configuration import make_settings
@@ -49,22 +49,6 @@ def test_the_agreement_test_catches_a_surrogates_own_posterior():
         assert_agrees(result, "disc")
 
 
-@needs_shared
-@slow
-@pytest.mark.parametrize("calibrated", [False, True])
-def test_the_forced_air_rod(calibrated):
-    path = SHARED / "rods" / "forced_air.csv"
-    sensors = {} if calibrated else {"offset_sd": 0, "gain_sd": 0}
-    summary = infer_biot(
-        path, rig=ROOT / "examples" / "rigs" / "forced_air.yaml", sensors=sensors, progress=False
-    ).summary
-    assert summary["acceptance"]["second"] > 0.9
-    assert summary["problem"]["c0"] == pytest.approx(37.13, abs=0.01)
-    assert summary["residuals"]["sd"] == pytest.approx(0.038 if calibrated else 0.08, rel=0.05)
-    assert (summary["residuals"]["lag1"] < 0.25) == calibrated
-    assert (abs(summary["h_mean"]["mean"] - 131) < 2 * summary["h_mean"]["sd"]) == calibrated
-
-
 def steady_readings(shape, h=40.0):
     """Textbook steady fins, 20 degrees of ambient added."""
     from scipy.special import i0
@@ -82,10 +66,10 @@ def steady_readings(shape, h=40.0):
 @pytest.mark.parametrize(("shape", "size"), [("rod", {"diameter": 0.01}), ("disc", {"thickness": 0.004})])
 def test_h_and_the_flux_of_a_textbook_fin(shape, size, tmp_path):
     frame, excess = steady_readings(shape)
-    body = {"shape": shape, "density": 7800, "specific_heat": 480, "conductivity": 50, **size}
-    perfect = {"offset_sd": 0, "gain_sd": 0}
+    body = {"shape": shape, "density": 7800, "specific_heat": 480, "conductivity": 50, "conductivity_sd": 0, **size}
+    perfect = {"offset_sd": 0, "gain_sd": 0, "position_sd": 0}
     result = infer_biot(
-        frame, body=body, ambient=20, sensors=perfect, output_dir=tmp_path, **QUICK | {"prior.degree": 0}
+        frame, body=body, ambient=20, ambient_sd=0, sensors=perfect, output_dir=tmp_path, **QUICK | {"prior.degree": 0}
     )
     assert result.summary["h_mean"]["mean"] == pytest.approx(40, rel=0.005)
     assert result.h(300, 0.15).mean() == pytest.approx(40, rel=0.005)

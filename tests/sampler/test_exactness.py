@@ -53,7 +53,7 @@ def batched(kernel, draws=1500, count=16):
 
 
 def test_closed_form_posterior_under_stock_mcmc(no_second_stage):
-    kernel = DelayedAcceptanceHMC(conjugate, wrong_conjugate, jit_compile=True, ignore_jit_warnings=True)
+    kernel = DelayedAcceptanceHMC(conjugate, wrong_conjugate)
     off = standard_errors_off(conjugate_draws(run(kernel, OBSERVED, draws=2500, warmup=200)), MEAN, VARIANCE)
     assert_caught_only_if(no_second_stage, off)
 
@@ -149,7 +149,7 @@ def test_a_simplex_site(no_second_stage):
         shares = pyro.sample("shares", dist.Dirichlet(torch.ones(3)))
         pyro.factor("counts", (torch.tensor([1 + extra, 2, 4]) * shares.log()).sum())
 
-    kernel = DelayedAcceptanceHMC(model, lambda: model(1.0), jit_compile=True, ignore_jit_warnings=True)
+    kernel = DelayedAcceptanceHMC(model, lambda: model(1.0))
     draws = run(kernel, draws=1200, warmup=150).get_samples(group_by_chain=True)["shares"]
     mean = np.array([0.2, 0.3, 0.5])
     assert_caught_only_if(no_second_stage, standard_errors_off(draws, mean, mean * (1 - mean) / 11))

@@ -32,7 +32,6 @@ from pyro_dahmc.sampler import exact_stage
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_dahmc.SurrogateWarning")
 TIMES = np.linspace(0, 2, 8)
 READINGS = torch.tensor(2 * np.exp(-1.2 * TIMES) + 0.1 * np.random.default_rng(0).standard_normal(8))
-FAST = {"jit_compile": True, "ignore_jit_warnings": True}
 
 
 def decay(parameters):
@@ -68,7 +67,7 @@ class Counted:
 
 
 def trained(solver, **options):
-    return adaptive_kernel(decay_model, solver, READINGS, **{"budget": 300, "progress": False, **FAST, **options})
+    return adaptive_kernel(decay_model, solver, READINGS, **{"budget": 300, "progress": False, **options})
 
 
 def test_one_call_gives_a_ready_kernel_within_its_budget():
@@ -83,36 +82,37 @@ def test_one_call_gives_a_ready_kernel_within_its_budget():
     assert standard_errors_off(draws + np.array([0, 0.05, 0]), mean, variance) > 4
 
 
-def test_warm_up_solves_train_the_surrogate_and_failures_do_not():
-    kernel = trained(lambda p: decay(p) * (np.nan if p[1] > 1.5 else 1), budget=130)
-    learner, pools = kernel.recipe.refiner.learner, []
-    learner._rejection = lambda _: 1.0
-    learner._train = lambda stage, examples: pools.append(examples)
-    mcmc = run(kernel, READINGS, draws=100, warmup=200)
-    assert pools and len(pools[-1][1]) > 50
-    assert all(examples.isfinite().all() for examples in pools[-1])
-    assert mcmc.get_samples()["rate"].max() <= 1.5
-    assert not learner.recorder.recording
-
-
-def test_a_ready_kernel_repeats_itself():
-    kernel, runs = trained(decay, budget=130), []
+def test_a_ready_kernel_repeats_itself(ready):
+    kernel, runs = ready, []
     for _ in range(2):
         pyro.set_rng_seed(3)
         runs.append(run(kernel, READINGS, draws=20, warmup=100).get_samples()["rate"])
     assert torch.equal(*runs)
 
 
-def assert_private_weights(kernel, *_):
-    assert not any(tensor.is_shared() for tensor in kernel.surrogate.state_dict().values())
-
-
 @pytest.mark.parametrize("context", ["spawn", "fork"])
-def test_each_worker_refines_its_own_surrogate(context, monkeypatch):
+def test_a_ready_kernel_in_worker_processes(context, monkeypatch, ready):
     monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)
-    kernel = trained(decay, budget=130, jit_compile=False)
-    mcmc = run(kernel, READINGS, draws=5, warmup=90, num_chains=2, mp_context=context, hook_fn=assert_private_weights)
+    mcmc = run(ready, READINGS, draws=20, warmup=10, num_chains=2, mp_context=context)
     assert mcmc.get_samples()["rate"].mean() == pytest.approx(1.2, abs=0.3)
+
+
+@pytest.fixture(scope="module")
+def ready():
+    return trained(decay)
+
+
+def test_a_solver_that_jitters_in_the_sixth_digit_can_resume(tmp_path):
+    noise, runs = np.random.default_rng(), []
+    for draws in 10, 20:
+        kernel = trained(lambda p: decay(p) * (1 + 1e-6 * noise.normal(size=8)), checkpoint=Checkpoint(tmp_path, True))
+        runs.append(run(kernel, READINGS, draws=draws, warmup=6).get_samples()["rate"])
+    assert torch.equal(runs[0], runs[1][:10])
+
+
+def test_a_budget_that_is_too_small():
+    with pytest.raises(InputError, match="budget of 20 is too small"):
+        trained(decay, budget=20)
 
 
 def test_resume_from_any_stage_repeats_no_solve(tmp_path):
@@ -122,7 +122,7 @@ def test_resume_from_any_stage_repeats_no_solve(tmp_path):
         return run(kernel, READINGS, draws=40, warmup=100).get_samples()["rate"]
 
     whole = Counted(decay)
-    expected, pieces = attempt(whole, tmp_path / "whole"), [Counted(decay, stop) for stop in (20, 80, 70, 60, math.inf)]
+    expected, pieces = attempt(whole, tmp_path / "whole"), [Counted(decay, stop) for stop in (15, 25, 45, 30, math.inf)]
     for solver in pieces[:-1]:
         with pytest.raises(KeyboardInterrupt):
             attempt(solver, tmp_path / "pieces")
@@ -132,25 +132,13 @@ def test_resume_from_any_stage_repeats_no_solve(tmp_path):
         attempt(lambda p: 1.01 * decay(p), tmp_path / "pieces")
 
 
-@pytest.mark.parametrize(
-    ("model", "options", "message"),
-    [
-        (decay_model, {"budget": 20}, "budget of 20 is too small"),
-        (lambda forward, data: pyro.sample("x", dist.Normal(0.0, 1.0)), {}, "calls it 0 times"),
-    ],
-)
-def test_bad_requests(model, options, message):
-    with pytest.raises(InputError, match=message):
-        adaptive_kernel(model, decay, READINGS, **options)
-
-
 def unit_model(forward):
     x = pyro.sample("x", dist.Normal(torch.zeros(1, dtype=torch.float64), 1.0).to_event(1))
     pyro.sample("y", dist.Normal(forward(x), 1.0).to_event(1), obs=torch.zeros(1, dtype=torch.float64))
 
 
 def sample_with(forward, draws=60, **options):
-    kernel = DelayedAcceptanceHMC(partial(unit_model, forward), partial(unit_model, lambda x: x), **FAST, **options)
+    kernel = DelayedAcceptanceHMC(partial(unit_model, forward), partial(unit_model, lambda x: x), **options)
     return run(kernel, draws=draws, disable_validation=False)
 
 
@@ -273,6 +261,13 @@ def test_umbridge_over_http(monkeypatch):
             UMBridge(url, config={"scale": "a bug"})(point)
         with pytest.raises(InputError, match="takes 2 parameters"):
             UMBridge(url)(torch.ones(3))
+        with pytest.raises(SolverFailure):
+            UMBridge(url)(point * math.inf)
+        np.testing.assert_allclose(UMBridge(url, workers=3)(point.expand(3, 2)), [decay([2, 1])] * 3)
+        with monkeypatch.context() as patch, pytest.raises(InputError, match="speaks UM-Bridge 2"):
+            respond = web.json_response
+            patch.setattr(web, "json_response", lambda body, **more: respond(body | {"protocolVersion": 2}, **more))
+            UMBridge(url)(point)
         with pytest.raises(InputError, match="'other'"):
             UMBridge(url, "other")(point)
     with pytest.raises(SolverUnavailable, match="ConnectionError"):

@@ -3,7 +3,6 @@
 import json
 import os
 import shlex
-import shutil
 import signal
 import subprocess
 import sys
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import DATA, ROOT, TINY_OVERRIDES, command, wait_until
+from helpers import DATA, ROOT, TINY_OVERRIDES, command, run_on_loopback, wait_until
 
 from pyro_dahmc import infer_biot, load_result
 from pyro_dahmc.cli import main
@@ -68,6 +67,7 @@ TABLE = f"data.path={DATA / 'disc' / 'temperatures.csv'}"
         (["surrogate.load=absent"], "absent is missing"),
         ([f"device=cuda:{torch.cuda.device_count()}"], "Use device=cpu"),
         (["seed=1,2"], "multirun"),
+        (["launcher=slurm"], "Add -m"),
     ],
 )
 def test_bad_input_gets_one_message(cli, overrides, message):
@@ -210,13 +210,9 @@ def test_a_slurm_job_resumes_when_requeued(tmp_path):
 
 @pytest.mark.slow
 def test_ray_gives_the_serial_results(serial, tmp_path):
-    """Ray may probe outside addresses, so it only ever runs in a network namespace with nothing but loopback."""
     pytest.importorskip("hydra_plugins.hydra_ray_launcher", reason="the extra 'ray' is not installed")
-    isolated = ["unshare", "--net", "--map-root-user", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
-    if not shutil.which("unshare") or subprocess.run([*isolated, "true"], check=False).returncode:
-        pytest.skip("cannot make a network namespace here")
     arguments = [sys.executable, "-m", "pyro_dahmc", *SWEEP, "launcher=ray", f"output_dir={tmp_path}"]
-    subprocess.run([*isolated, *arguments], env=os.environ | {"RAY_USAGE_STATS_ENABLED": "0"}, check=True, timeout=600)
+    run_on_loopback(arguments, RAY_USAGE_STATS_ENABLED="0")
     assert_same_sweep(tmp_path, serial)
 
 
@@ -245,6 +241,7 @@ def test_table1_in_shards_and_again_from_its_cells(cli, tmp_path):
         ("experiment", [], "report.html"),
         ("coverage", ["study.count=2"], "coverage.csv"),
         ("calibration", ["study.count=3"], "figures/ranks.png"),
+        ("suite", ["study.count=1", "study.problems=[counts]", "study.draws=50"], "suite.csv"),
         ("accuracy", ["surrogate.batch=32"], "figures/accuracy.png"),
         ("warm_start", ["study.steps=[20]", "surrogate.batch=32"], "warm_start.csv"),
         ("figures", ["surrogate.batch=32"], "figures/traces.png"),
@@ -282,6 +279,13 @@ def test_a_resumed_run_keeps_its_settings_and_can_be_extended(cli, monkeypatch):
     assert infer_biot(output_dir="run", resume=True, mcmc={"num_samples": 80}).summary["draws"]["each"] == 80
     for change, message in ("sampler=da_mala", "sampler.name was"), ("budget=paper", "mcmc.num_chains was 4"):
         assert message in cli("output_dir=run", "resume=true", change)[1]
+
+
+@pytest.mark.slow
+def test_calibration_with_a_body(cli, tmp_path):
+    assert cli("study=calibration_rig", "progress=false", "output_dir=sbc")[0] == 0
+    assert pd.read_csv(tmp_path / "sbc" / "calibration.csv").uniform.all()
+    assert pd.read_csv(tmp_path / "sbc" / "rigs.csv").covered.sum() >= 44
 
 
 @pytest.mark.slow

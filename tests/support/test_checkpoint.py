@@ -78,6 +78,7 @@ def saved(tmp_path_factory):
         (conjugate, OBSERVED + 1, {}, 5, "data changed"),
         (lambda data: conjugate(data + 1), OBSERVED, {}, 5, "the model or its data changed"),
         (conjugate, OBSERVED, {"subchain_length": 2}, 5, "subchain_length was 1 and is now 2"),
+        (conjugate, OBSERVED, {"inverse_mass_matrix": [1, 2, 3]}, 5, "inverse_mass_matrix was None"),
         (conjugate, OBSERVED, {}, 6, "warmup_steps was 5"),
     ],
 )

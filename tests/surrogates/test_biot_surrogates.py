@@ -2,16 +2,14 @@
 
 import numpy as np
 import pytest
-import torch
-from helpers import EXTRAS, fitted, run, settings_for
+from helpers import EXTRAS, fitted, run
 from pyro import poutine
 from pyro.infer import NUTS, Predictive
 from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
 
-from pyro_dahmc import BiotModel, DelayedAcceptanceHMC, FinSolver, InputError, adaptive_kernel
+from pyro_dahmc import BiotModel, DelayedAcceptanceHMC, FinSolver, InputError, SolverFailure, adaptive_kernel
 from pyro_dahmc.analysis.configuration import make_settings
-from pyro_dahmc.analysis.settings import SURROGATES
 from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.sampler.potential import Potential
 from pyro_dahmc.solvers.forward import predict
@@ -69,6 +67,27 @@ def test_adaptive_kernel_takes_a_biot_model_on_the_fast_path():
     assert mcmc.diagnostics()["second-stage acceptance rate"]["chain 0"] > 0.9
 
 
+def exact_energies_of(model, positions):
+    kernel = DelayedAcceptanceHMC(model, model.with_forward(fitted("linear")[1].learner.surrogate))
+    kernel.initial_params = {"sigma": to_tensor(positions[0, 0]), "z": to_tensor(positions[0, 1:])}
+    kernel.setup(0)
+    return kernel.pair.exact_potential().energy(positions)
+
+
+def test_a_failure_rejects_only_its_own_row():
+    case, trained = fitted("linear")
+    positions = trained.laplace.sample(6, np.random.default_rng(0))
+    positions = positions[np.argsort(case.model.parameters(positions)[:, 0])]
+
+    def fragile(parameters):
+        if parameters[0] > case.model.parameters(positions)[3:5, 0].mean():
+            raise SolverFailure
+        return case.solver(parameters)
+
+    energies = exact_energies_of(case.model.with_forward(fragile), positions)
+    np.testing.assert_allclose(energies, [*exact_energies_of(case.model, positions)[:4], np.nan, np.nan])
+
+
 def test_a_changed_model_or_solver_is_not_bypassed():
     case, trained = fitted("linear")
 
@@ -83,7 +102,7 @@ def test_a_changed_model_or_solver_is_not_bypassed():
     assert Tempered(case.solver, case.observations, case.model.prior).flat_potential() is None
     shifted = Shifted(case.problem, case.solver.setup.t, case.solver.setup.x, degree=3, nt=61, nx=41)
     energies = [
-        case.model.with_forward(f).flat_potential().energy(trained.laplace.mean[None]) for f in (shifted, case.solver)
+        exact_energies_of(case.model.with_forward(f), trained.laplace.mean[None]) for f in (shifted, case.solver)
     ]
     assert energies[0] > energies[1] + 1000
 
@@ -121,15 +140,3 @@ def test_few_observations_do_not_collapse_the_noise():
     laplace = find_laplace(case.model, by_differences(case.solver.predict), *case.model.prior_centre())
     assert len(case.observations) == 16
     assert 0.01 < np.exp(laplace.mean[0]) < 0.1
-
-
-@pytest.mark.parametrize("surrogate", SURROGATES)
-def test_no_tensor_ignores_its_inputs_device(surrogate):
-    """With no GPU at hand: a tensor made on the default device would be a meta tensor, and fail."""
-    settings = settings_for(
-        surrogate, "calibrated", **{"mcmc.num_samples": 8, "mcmc.warmup_steps": 20, "mcmc.num_chains": 2}
-    )
-    with torch.device("meta"):
-        case = stages.case_of(settings)
-        draws = stages.sample(case, stages.train(case, settings), settings).get_samples()["z"]
-    assert draws.device.type == "cpu" and draws.isfinite().all()

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from pyro_dahmc.analysis.case import Case, load_case
+from pyro_dahmc.analysis.case import Case
+from pyro_dahmc.analysis.case_choice import load_case
 from pyro_dahmc.analysis.loading import table_of
-from pyro_dahmc.analysis.run_folder import refuse_overwrite
 from pyro_dahmc.errors import require
 from pyro_dahmc.fin.simulate import simulate_disc
 from pyro_dahmc.kernels.export import effective_sizes
@@ -48,7 +48,7 @@ _PEERS = {"NumPyro NUTS": "numpyro", "tinyDA": "tinyDA"}
 
 
 @dataclass
-class Options:
+class DiscOptions:
     draws: int
     reference: str | None
     grids: list[int]
@@ -56,10 +56,7 @@ class Options:
     degrees: list[int]
 
 
-def run(job: Job) -> None:
-    options = job.options(Options)
-    refuse_overwrite(job.folder, names=("benchmark.csv",))
-    require(options.draws >= 32, "study.draws must be at least 32.")
+def measure_disc(job: Job, options: DiscOptions) -> None:
     require(options.reference is None or Path(options.reference).is_file(), f"There is no file {options.reference}.")
     absent = [name for name, module in _PEERS.items() if find_spec(module) is None]
     print(f"{platform.machine()}, {available_cores()} cores. Not installed: {', '.join(absent) or 'nothing'}.")
@@ -90,7 +87,7 @@ def _arena(job: Job, case: Case, draws: int, trained: bool) -> Arena:
     return Arena(case, stages.finish_training(case, stages.train(case, settings), settings), settings, draws)
 
 
-def _contend(job: Job, options: Options, name: str) -> dict[str, Any]:
+def _contend(job: Job, options: DiscOptions, name: str) -> dict[str, Any]:
     method, tunings = _CONTENDERS[name]
     with own_threads(job.settings.threads):
         arena = _arena(job, stages.case_of(job.settings), options.draws, method in _TRAINED)
@@ -126,7 +123,7 @@ def _agreement(case: Case, alpha: Array, path: str) -> dict[str, float]:
     }
 
 
-def _at_size(job: Job, options: Options, what: str, size: int, tunings: dict[str, float]) -> dict[str, Any]:
+def _at_size(job: Job, options: DiscOptions, what: str, size: int, tunings: dict[str, float]) -> dict[str, Any]:
     changes = {"solver.nt": {"solver.nt": size, "solver.nx": size}, "times": {}}.get(what, {what: size})
     settings = job.variant(changes)
     simulation = simulate_disc(settings.seed, size if what == "times" else 19)

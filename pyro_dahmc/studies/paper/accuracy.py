@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import logsumexp
 
+from pyro_dahmc.analysis.draws import spread_evenly
 from pyro_dahmc.analysis.run_folder import refuse_overwrite
-from pyro_dahmc.analysis.summarise import spread_evenly
 from pyro_dahmc.errors import require
 from pyro_dahmc.pinn.pointwise_training import PinnLearner, noise_weights, pde_loss
 from pyro_dahmc.report.style import BLUE, GREY, panels, save
@@ -18,15 +17,9 @@ from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.studies import stages
 from pyro_dahmc.studies.console import publish
 from pyro_dahmc.studies.job import Job
-from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
+from pyro_dahmc.surrogates.audit import hellinger
 from pyro_dahmc.surrogates.measures import Draws
-
-
-def hellinger(discrepancy: Array) -> float:
-    """From exact minus surrogate energy at exact draws, by importance weights. It saturates a little below 1."""
-    log_overlap = logsumexp(discrepancy / 2) - (logsumexp(discrepancy) + np.log(len(discrepancy))) / 2
-    return float(np.sqrt(max(1 - np.exp(log_overlap), 0.0)))
 
 
 def run(job: Job) -> None:

@@ -2,22 +2,30 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pyro_dahmc.analysis.case import Case, load_case
+from pyro_dahmc.analysis.answers import answer_draws
+from pyro_dahmc.analysis.case import Case
+from pyro_dahmc.analysis.case_choice import load_case
+from pyro_dahmc.analysis.draws import draws_of, spread_evenly
+from pyro_dahmc.analysis.forms import weigh_forms
+from pyro_dahmc.analysis.grid_choice import choose_grid
 from pyro_dahmc.analysis.loading import load_table
-from pyro_dahmc.analysis.summarise import draws_of, spread_evenly
 from pyro_dahmc.errors import require
 from pyro_dahmc.report.style import BLUE, GREY, panels, save
 from pyro_dahmc.studies import stages
 from pyro_dahmc.studies.console import publish
 from pyro_dahmc.studies.job import Job
+from pyro_dahmc.studies.paper.simulated_rig import simulate_body
 from pyro_dahmc.studies.shards import Cells, Sharded
 from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.checkpoint import Checkpoint
 from pyro_dahmc.support.tensors import to_array, to_tensor
+from pyro_dahmc.tables.writing import write_csv
 
 _DRAWS, _BINS = 39, 10  # 40 possible ranks, four to a bin
 _LEVEL = 0.01  # for all quantities together
@@ -26,6 +34,12 @@ _LEVEL = 0.01  # for all quantities together
 def run(job: Job) -> None:
     settings = job.settings
     require(settings.data.path is None, "study=calibration simulates its own data: leave out data.path.")
+    if settings.body.shape:
+        cells = Cells(job, job.options(Sharded))
+        cells.run_each(
+            "Rigs", lambda index: _rig_ranks(job, index), lambda rows: _conclude_rigs(pd.DataFrame(rows), cells.folder)
+        )
+        return
     require(settings.noise.rate, "study=calibration needs noise.rate: a prior must not depend on the data.")
     require(settings.noise.likelihood == "normal", "study=calibration simulates normal noise.")
     require(
@@ -57,6 +71,30 @@ def _ranks(job: Job, index: int) -> dict[str, int]:
     drawn = _quantities(case, spread_evenly(parameters, _DRAWS), spread_evenly(draws["sigma"].ravel(), _DRAWS))
     true = _quantities(case, alpha[None], np.array([sigma]))
     return {name: int((drawn[name] < true[name]).sum()) for name in true}
+
+
+def _rig_ranks(job: Job, index: int) -> dict[str, Any]:
+    """The noise is of one kind and size, and is fitted. All else is drawn from its prior."""
+    settings = job.variant(
+        {"seed": job.settings.seed + index, "progress": False, "noise.rate": None, "noise.shape": 2.0}
+    )
+    frame, truth = simulate_body(settings, np.random.default_rng([settings.seed, 5]))
+    forms = weigh_forms(load_case(settings, *load_table(settings, frame)), settings, Checkpoint(None))
+    case = choose_grid(forms.constant or forms.field, settings.solver)[0]
+    parameters = draws_of(case, stages.sample(case, stages.train(case, settings), settings))[1]
+    drawn = answer_draws(case, settings.body, parameters)
+    lower, upper = np.quantile(drawn["h_effective"], [0.025, 0.975])
+    ranks = {name: int((spread_evenly(drawn[name], _DRAWS) < value).sum()) for name, value in truth.items()}
+    return ranks | {"covered": bool(lower <= truth["h_effective"] <= upper), "constant": forms.constant is not None}
+
+
+def _conclude_rigs(rows: pd.DataFrame, folder: Path) -> None:
+    write_csv(folder / "rigs.csv", rows)
+    _conclude(rows[["h_effective", "conductivity"]], folder)
+    print(
+        f"Of {len(rows)} rigs, {rows.covered.sum()} have the true h in their 95% interval, "
+        f"and {rows.constant.sum()} were found constant."
+    )
 
 
 def _quantities(case: Case, alpha: Array, sigma: Array) -> dict[str, Array]:

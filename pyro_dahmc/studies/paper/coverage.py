@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pyro_dahmc.analysis.summarise import describe, draws_of
+from pyro_dahmc.analysis.draws import describe, draws_of
 from pyro_dahmc.errors import require
 from pyro_dahmc.studies import stages
 from pyro_dahmc.studies.console import publish

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyro_dahmc.analysis.configuration import make_settings, preset
-from pyro_dahmc.analysis.summarise import draws_of, spread_evenly
+from pyro_dahmc.analysis.draws import draws_of, spread_evenly
 from pyro_dahmc.errors import require
 from pyro_dahmc.main_job import analyse
 from pyro_dahmc.report import figures, paper_figures

@@ -1,8 +1,10 @@
-"""The adaptive loop of every surrogate: find the mode, train on Laplace, refine in warm-up, freeze."""
+"""How a surrogate of the command is made: find the mode, train from there, and perhaps refine in warm-up."""
 
 import copy
 import time
 from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -12,17 +14,15 @@ from torch import nn
 from pyro_dahmc.errors import require
 from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.support.arrays import Array
-from pyro_dahmc.surrogates.laplace import (
-    Forward,
-    InverseProblem,
-    Laplace,
-    Local,
-    by_differences,
-    parameters_of,
-    principal_axes,
-)
+from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.surrogates.inverse_problem import Forward, InverseProblem
+from pyro_dahmc.surrogates.laplace import Laplace, Local, Place, by_differences, parameters_of, principal_axes
 from pyro_dahmc.surrogates.measures import Draws
-from pyro_dahmc.surrogates.solves import Recorder
+from pyro_dahmc.surrogates.outcome import Outcome, remembered
+from pyro_dahmc.surrogates.plan import Plan
+from pyro_dahmc.surrogates.rounds import train_in_rounds
+from pyro_dahmc.surrogates.solves import Solves
+from pyro_dahmc.surrogates.training import Trainer
 
 
 class Learner(ABC):
@@ -30,11 +30,13 @@ class Learner(ABC):
 
     surrogate: nn.Module
     max_iterations = 40
-    #: Set by a learner that trains on the exact solves of warm-up. The exact model must then call it.
-    recorder: Recorder | None = None
+    #: Whether it trains further on the draws of warm-up.
+    refines = True
+    #: What a learner that trains in rounds has found out.
+    outcome: Outcome | None = None
 
     @abstractmethod
-    def localise(self, centre: Array, root: Array, iteration: int) -> Local:
+    def localise(self, place: Place) -> Local:
         """The forward map near ``centre``, for the search for the mode."""
 
     def fit(self, problem: InverseProblem, laplace: Laplace) -> None:  # noqa: B027
@@ -54,8 +56,8 @@ class SolverGuided(Learner):
     def __init__(self, guide: Forward) -> None:
         self.guide = guide
 
-    def localise(self, centre: Array, root: Array, iteration: int) -> Local:
-        return by_differences(lambda parameters: predict(self.guide, parameters))(centre, root, iteration)
+    def localise(self, place: Place) -> Local:
+        return by_differences(lambda parameters: predict(self.guide, parameters))(place)
 
 
 class Fixed(SolverGuided):
@@ -71,6 +73,27 @@ class Linear(SolverGuided):
 
     def fit(self, problem: InverseProblem, laplace: Laplace) -> None:
         self.surrogate = copy.deepcopy(laplace.tangent)
+
+
+class InRounds(SolverGuided):
+    """The ``mlp``: a network that is fitted to solves, by the same rounds as ``adaptive_kernel``'s."""
+
+    refines = False
+
+    def __init__(self, solver: Forward, trainer: Trainer, plan: Plan, checkpoint: Checkpoint) -> None:
+        self.solves = Solves(partial(predict, solver))
+        super().__init__(solver)
+        self.trainer, self.plan, self.checkpoint = trainer, plan, checkpoint
+
+    def localise(self, place: Place) -> Local:
+        return by_differences(self.solves.predict_close_together)(place)
+
+    def fit(self, problem: InverseProblem, laplace: Laplace) -> None:
+        plan = replace(self.plan, budget=self.plan.budget + self.solves.count)
+        self.outcome = remembered(
+            self.checkpoint, lambda: train_in_rounds(problem, self.solves, self.trainer, plan, [laplace])
+        )
+        self.surrogate, self.solves = self.outcome.surrogate.to(plan.device), Solves(self.solves.solve)
 
 
 def _widened(root: Array, parameters: Array) -> Array:
@@ -98,7 +121,7 @@ class Refinement:
         # Torch passes tensors to worker processes in shared memory, where one chain would retrain another's surrogate.
         for tensor in chain(self.learner.surrogate.parameters(), self.learner.surrogate.buffers()):
             tensor.data = tensor.data.clone()
-        self.restore({"weights": self._fitted, "solves": ((), ()), "recording": True, "seconds": 0.0})
+        self.restore({"weights": self._fitted, "seconds": 0.0})
 
     def refine(self, positions: Array, last: bool) -> None:
         started = time.perf_counter()
@@ -108,18 +131,8 @@ class Refinement:
         self.learner.refine(Draws(parameters, self.learner.weigh(positions), root), last)
         self.seconds += time.perf_counter() - started
 
-    def freeze(self) -> None:
-        if self.learner.recorder:
-            self.learner.recorder.restore(recording=False)
-
     def state(self) -> dict[str, Any]:
-        recorder = self.learner.recorder
-        return {
-            "weights": self.learner.surrogate.state_dict(),
-            "solves": recorder and recorder.solves(),
-            "recording": recorder and recorder.recording,
-            "seconds": self.seconds,
-        }
+        return {"weights": self.learner.surrogate.state_dict(), "seconds": self.seconds}
 
     def restore(self, state: dict[str, Any]) -> None:
         require(
@@ -129,5 +142,3 @@ class Refinement:
         )
         self.learner.surrogate.load_state_dict(state["weights"])
         self.seconds = state["seconds"]
-        if self.learner.recorder:
-            self.learner.recorder.restore(state["solves"], state["recording"])

@@ -1,0 +1,32 @@
+"""A run's draws, and their statistics."""
+
+import numpy as np
+
+from pyro_dahmc.analysis.case import Case
+from pyro_dahmc.kernels.batched import BatchedMCMC
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.tensors import to_array, to_tensor
+
+FIELD_GRID = 61, 41
+STATISTICS = ["mean", "sd", "lower", "upper"]
+
+
+def spread_evenly(draws: Array, count: int) -> Array:
+    return draws[np.linspace(0, len(draws) - 1, min(len(draws), count)).round().astype(int)]
+
+
+def describe(draws: Array) -> Array:
+    """Mean, sd and the 95% interval, over the first axis."""
+    return np.stack([draws.mean(0), draws.std(0, ddof=1), *np.quantile(draws, [0.025, 0.975], axis=0)])
+
+
+def draws_of(case: Case, mcmc: BatchedMCMC) -> tuple[dict[str, Array], Array]:
+    """The named draws ``(chain, draw, ...)``, and the forward map's parameters ``(chain * draw, P)``."""
+    samples = {name: to_array(value) for name, value in mcmc.get_samples(group_by_chain=True).items()}
+    named = {name: to_array(value) for name, value in case.model.unwhiten(to_tensor(samples["z"])).items()}
+    parameters = np.concatenate(list(named.values()), axis=-1)
+    return named | {"sigma": samples["sigma"]}, parameters.reshape(-1, parameters.shape[-1])
+
+
+def figures_of(draws: Array) -> dict[str, float]:
+    return dict(zip(STATISTICS, map(float, describe(draws)), strict=True))

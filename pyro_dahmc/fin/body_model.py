@@ -1,0 +1,91 @@
+"""The prior and the Pyro model of a real rig."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pyro_dahmc.fin.basis import ChebyshevBasis
+from pyro_dahmc.fin.biot_model import BiotModel, check_calibration, usual_noise_rate
+from pyro_dahmc.fin.prior import BiotPrior, symmetric_root
+from pyro_dahmc.fin.solver import FinSolver
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.surrogates.regression import RegressionModel
+
+_SWITCH_SD = 0.12  # a rise like the square root of time bulges by 0.2 of its first step, and a late one sags
+
+
+class BodyPrior:
+    """A level and its jumps, each of the process's sd, plus ``variation`` times the process itself.
+
+    Without ``variation`` it is the process as it stands, with the jumps.
+    """
+
+    def __init__(self, process: BiotPrior, basis: ChebyshevBasis, variation: float | None) -> None:
+        self.process, self.basis, self.variation = process, basis, variation
+        self.sd, self.length_t, self.length_x = process.sd, process.length_t, process.length_x
+        smooth = basis.size - int((basis.orders[0] > basis.degree).sum())
+        level = basis.orders[1][smooth:] == 0
+        self.mean = np.r_[process.mean[:smooth], np.zeros(len(level))]
+        self.level_sd = self.sd * np.r_[variation is not None, np.zeros(smooth - 1), level]
+        self.varying_root = block_diag(process.root[:smooth, :smooth], np.diag(self.sd / 2 * ~level))
+        varying = (1.0 if variation is None else variation) * self.varying_root
+        self.root = symmetric_root(np.diag(self.level_sd**2) + varying @ varying.T)
+
+    def approximation_error(self) -> float:
+        return self.process.approximation_error()
+
+
+class Uncertainty(NamedTuple):
+    """Prior sds: of a sensor's offset (K), gain and position (m), the ambient (K), and the conductivity (a share)."""
+
+    offset: float
+    gain: float
+    position: float
+    ambient: float
+    conductivity: float
+
+    def mean_and_sd(self, sensors: int) -> tuple[Array, Array]:
+        """Of the parameters after Bi's. The conductivity is log-normal, with the given value as its mean."""
+        log_sd = math.sqrt(math.log1p(self.conductivity**2))
+        return np.r_[np.zeros(3 * sensors + 2), -(log_sd**2) / 2], np.r_[
+            np.repeat(self[:3], sensors), _SWITCH_SD, self.ambient, log_sd
+        ]
+
+
+class BodyModel(BiotModel):
+    """Its data are the bins' means, whitened as the solver's readings are."""
+
+    def __init__(
+        self,
+        solver: FinSolver,
+        prior: Any,
+        uncertainty: Uncertainty,
+        noise_shape: float,
+        noise_rate: float | None,
+        dof: float | None,
+        widening: float = 1.0,
+    ) -> None:
+        setup: Any = solver.setup
+        count, values = len(setup.sensors), setup.bins.values
+        check_calibration(uncertainty.offset, uncertainty.gain)
+        self.prior, self.sensors, self.uncertainty, self.dof = prior, count, uncertainty, dof
+        self.noise_shape, self.noise_rate = noise_shape, noise_rate or usual_noise_rate(noise_shape, values)
+        mean, self.calibration_sd = uncertainty.mean_and_sd(count)
+        self.widening = widening
+        self.calibration_sd[: 3 * count] *= widening
+        data, root = (
+            setup.whitener(values) if setup.whitener else values,
+            block_diag(prior.root, np.diag(self.calibration_sd)),
+        )
+        RegressionModel.__init__(self, solver, data, np.r_[prior.mean, mean], root, noise_shape, self.noise_rate, dof)
+
+    def _named(self, parameters: Any) -> dict[str, Any]:
+        names = "alpha", "offset", "gain", "position_error", "switch_shape", "ambient_error", "log_conductivity_ratio"
+        ends = np.cumsum([0, self.prior.basis.size, *[self.sensors] * 3, 1, 1, 1])
+        return {name: parameters[..., start:stop] for name, start, stop in zip(names, ends, ends[1:], strict=False)}
+
+    def position_of(self, parameters: Array, sigma: float) -> Array:
+        mean, root = self._regression[:2]
+        return np.r_[math.log(sigma), np.linalg.lstsq(root.T, parameters - mean, rcond=1e-7)[0]]

@@ -1,0 +1,151 @@
+"""Proposals that do not wait for the chain: a pool of chains on the surrogate, with which the real ones swap.
+
+The joint target is the exact posterior for each real chain, times the surrogate's for each member of the pool.
+Moving the members keeps it. So does a swap with one member, accepted with the second stage's usual ratio. The members
+move as one batch, cross between modes, and can all be solved at once, and a rejection wastes none of those solves.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyro_dahmc.errors import SurrogateWarning
+from pyro_dahmc.sampler.adaptation import StepSizeAdapter
+from pyro_dahmc.sampler.mixture import Mixture, jump
+from pyro_dahmc.sampler.potential import Point
+from pyro_dahmc.sampler.statistics import RECORD, record_move
+from pyro_dahmc.sampler.transition import Draft, Info, State, Transition
+from pyro_dahmc.support.arrays import Array
+
+_BLOCK = 64  # members that move together
+_AHEAD = 3  # solves that are asked for ahead, for each that can be under way
+_MEMORY = 0.1  # the correlation that a member may keep from one offer to the next
+_MOST_MOVES = 256
+
+
+class Stirring(NamedTuple):
+    """How the members move between offers."""
+
+    repeats: int
+    mixture: Mixture | None
+
+
+def stir(transition: Transition, point: Point, stirring: Stirring, rng: np.random.Generator) -> tuple[Point, Array]:
+    surrogate, proposal = transition.surrogate, transition.options.proposal
+    records = np.zeros(len(point.energy), RECORD)
+    records["step_size"] = transition.tuning.step_size
+    for _ in range(stirring.repeats):
+        if stirring.mixture is not None:
+            positions = jump(surrogate, point.position, point.energy, stirring.mixture, rng)[0]
+            point = surrogate.point(positions, proposal.uses_gradient)
+        move = proposal.move(surrogate, point, transition.tuning, rng)
+        point = move.point
+        record_move(records, move, stirring.repeats)
+    return point, records
+
+
+def _moves_to_forget(history: Array) -> int | None:
+    """The least lag at which ``(time, member, quantity)`` is hardly correlated, if the history can tell."""
+    centred = history - history.mean((0, 1))
+    series = np.dstack([centred, np.abs(centred)])
+    series = (series - series.mean((0, 1))) / (series.std((0, 1)) + 1e-300)
+    for lag in sorted({int(1.3**power) for power in range(30)}):
+        if lag > len(series) / 2:
+            break
+        noise = math.sqrt(2 * math.log(series.shape[2]) * lag / (series.shape[1] * (len(series) - lag)))
+        if (series[lag:] * series[:-lag]).mean((0, 1)).max() < _MEMORY + min(noise, _MEMORY):
+            return lag
+    return None
+
+
+@dataclass
+class Pool:
+    """The members lie in ``slots`` of one for each real chain. Slots are offered in turn, and stirred in blocks."""
+
+    members: Point
+    records: Array
+    stirring: Stirring
+    chains: int
+    block: int
+    offers: int = 0
+    stirred: int = 0  # the value of ``offers`` when a block was last stirred
+    _asked: int = 0
+
+    @property
+    def slots(self) -> int:
+        return len(self.members.energy) // self.chains
+
+    def _rows(self, first: int, count: int = 1) -> Array:
+        return (first * self.chains + np.arange(count * self.chains)) % len(self.members.energy)
+
+    def _put(self, rows: Array, point: Point) -> None:
+        for whole, part in zip(self.members, point, strict=True):
+            whole[rows] = part
+
+    def offer(self, transition: Transition, seed: int, rng: np.random.Generator) -> Draft:
+        if self.offers >= self.stirred + self.block:
+            rows = self._rows(self.stirred, self.block)
+            block = Point(*(part[rows] for part in self.members))
+            point, records = stir(transition, block, self.stirring, np.random.default_rng((seed, self.offers, 0, 1)))
+            self._put(rows, point)
+            self.records[rows], self.stirred = records, self.offers
+        if (exact := transition.exact) is not None and exact.width > 1:
+            first = max(self._asked, self.offers)
+            self._asked = min(self.offers + math.ceil(_AHEAD * exact.width / self.chains), self.stirred + self.slots)
+            exact.expect(self.members.position[self._rows(first, self._asked - first)])
+        rows = self._rows(self.offers)
+        return Draft(Point(*(part[rows] for part in self.members)), self.records[rows], rng, from_pool=True)
+
+    def take_back(self, before: State, info: Info) -> None:
+        """Where an offer was accepted, the member takes the real chain's old place."""
+        taken = np.ones(self.chains, bool) if info.verdict is None else info.verdict.accepted
+        self._put(self._rows(self.offers)[taken], Point(*(part[taken] for part in before.point)))
+        self.offers += 1
+
+
+def found_pool(
+    transition: Transition, starts: Array, mixture: Mixture | None, chains: int, rng: np.random.Generator
+) -> tuple[Transition, Pool]:
+    """Tune the step size on the members, and find how many moves make one forget where it was. This needs no solve."""
+    options, width = transition.options, transition.exact.width if transition.exact else 1
+    block = math.ceil((_BLOCK if transition.surrogate.batched else _BLOCK // 4) / chains)
+    blocks = 1 if width == 1 else 1 + math.ceil(_AHEAD * width / (block * chains))
+    point = transition.state_at(
+        starts[rng.permutation(max(len(starts), block * chains))[: block * chains] % len(starts)]
+    ).point
+    adapter = StepSizeAdapter(options.target_accept_prob)
+    for _ in range(20):
+        point, records = stir(transition, point, Stirring(1, mixture), rng)
+        if options.adapt_step_size:
+            transition = transition.with_step_size(
+                adapter.update(transition.tuning.step_size, float(records["acceptance_rate"].mean()))
+            )
+    if mixture is not None and len(mixture.weights) == 1:
+        useful = (
+            np.mean([jump(transition.surrogate, point.position, point.energy, mixture, rng)[2] for _ in range(3)])
+            > 0.05
+        )
+        mixture = mixture if useful else None
+    history: list[Array] = []
+    repeats = None
+    while repeats is None and len(history) < 2 * _MOST_MOVES:
+        for _ in range(max(len(history), 12)):
+            point = stir(transition, point, Stirring(1, mixture), rng)[0]
+            history.append(np.c_[point.position, point.energy])
+        repeats = _moves_to_forget(np.array(history))
+    if repeats is None:
+        warnings.warn(
+            "The chains mix slowly even on the surrogate, so draws that lie far apart are still correlated, and the "
+            "effective sample size is overstated. Reparameterise the model, or raise max_num_steps.",
+            SurrogateWarning,
+            stacklevel=2,
+        )
+    stirring, parts = Stirring(max(repeats or _MOST_MOVES // 4, options.subchain_length), mixture), []
+    for _ in range(blocks):
+        point, records = stir(transition, point, stirring, rng)
+        parts.append((*point, records))
+    *members, records = map(np.concatenate, zip(*parts, strict=True))
+    return transition, Pool(Point(*members), records, stirring, chains, block)

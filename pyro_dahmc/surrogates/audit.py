@@ -1,0 +1,49 @@
+"""Judging a surrogate by solves that it was not trained on."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pyro_dahmc.support.arrays import Array
+
+
+def hellinger(log_ratios: Array) -> float:
+    """Between two densities, from the log of one over the other at draws from the other. It saturates below 1."""
+    if not np.isfinite(log_ratios).any():
+        return 1.0
+    log_overlap = logsumexp(log_ratios / 2) - (logsumexp(log_ratios) + np.log(len(log_ratios))) / 2
+    return float(np.sqrt(max(1 - np.exp(log_overlap), 0.0) * len(log_ratios) / max(len(log_ratios) - 1, 1)))
+
+
+def rejection_rate(errors: Array) -> float:
+    """Of the second stage, from exact minus surrogate energy at independent draws from the surrogate's posterior."""
+    errors = errors[np.isfinite(errors)][:1000]
+    if len(errors) < 3:
+        return 1.0
+    weights = np.exp(errors.min() - errors)
+    return float(1 - (np.minimum.outer(weights, weights).sum() - weights.sum()) / (weights.sum() * (len(errors) - 1)))
+
+
+class Audit(NamedTuple):
+    rejection: float
+    hellinger: float
+    excluded: int  # probes that hold mass which the surrogate denies
+    invented: int  # probes of its posterior that hold far less than it says
+    unmapped: int  # probes that are wrong enough, at their power, to hide a mode
+
+
+def audit(powers: Array, random: Array, exact: Array, surrogate: Array, edge: float) -> Audit:
+    """``random`` marks plain draws from the surrogate's posterior; ``edge`` is its highest usual energy."""
+    errors, solved = exact - surrogate, np.isfinite(exact)
+    usual = errors[random & solved]
+    offset = float(np.median(usual)) if len(usual) else 0.0
+    spread = 1.5 * float(np.median(np.abs(usual - offset))) if len(usual) else 0.0
+    errors, limit = errors[solved] - offset, 0.7 + 5 * spread
+    return Audit(
+        rejection_rate(usual),
+        hellinger(np.where(solved, surrogate - exact, -np.inf)[random]),
+        int((-errors > limit + 0.5 * np.maximum(surrogate[solved] - edge, 0)).sum()),
+        int(((powers[solved] == 1) & (errors > limit)).sum()),
+        int((powers[solved] * np.abs(errors) > 1).sum()),
+    )

@@ -1,0 +1,93 @@
+"""Training in rounds: fit every solve so far, draw from the surrogate's tempered posterior, solve there, repeat.
+
+Each round's first solves are held out, and judge the surrogate. They include probes far beyond its posterior.
+"""
+
+import copy
+
+import numpy as np
+
+from pyro_dahmc.errors import require
+from pyro_dahmc.sampler.metric import Metric
+from pyro_dahmc.sampler.potential import Potential
+from pyro_dahmc.sampler.target import Guide
+from pyro_dahmc.surrogates.audit import Audit, audit
+from pyro_dahmc.surrogates.coverage import Everywhere, FromModes
+from pyro_dahmc.surrogates.explored import MAPPABLE, Explored
+from pyro_dahmc.surrogates.inverse_problem import InverseProblem
+from pyro_dahmc.surrogates.laplace import Laplace
+from pyro_dahmc.surrogates.outcome import Outcome
+from pyro_dahmc.surrogates.plan import Plan
+from pyro_dahmc.surrogates.solves import Solves
+from pyro_dahmc.surrogates.stopping import doubts, finished, good_enough
+from pyro_dahmc.surrogates.tempering import Level
+from pyro_dahmc.surrogates.training import Trainer
+from pyro_dahmc.surrogates.warp import WarpedNetwork
+
+_STEPS = 1200  # of training in one round, at most
+
+
+def train_in_rounds(
+    problem: InverseProblem, solves: Solves, trainer: Trainer, plan: Plan, modes: list[Laplace] | None = None
+) -> Outcome:
+    """``modes`` spares the search, and keeps the training near them."""
+    with np.errstate(all="ignore"):
+        explored = Explored(problem, solves, plan, trainer.rng("rounds"))
+        least = 10 * explored.size + 20
+        require(
+            modes or plan.budget >= least,
+            f"A budget of {plan.budget} is too small for {explored.size} parameters: give at least {least}.",
+        )
+        cover = (
+            Everywhere(explored, trainer)
+            if not modes and explored.size <= MAPPABLE
+            else FromModes(explored, trainer, modes)
+        )
+        history: list[tuple[int, Audit]] = []
+        while True:
+            network = cover.fit.update(
+                explored.examples(cover.radius), plan.steps or _STEPS, plan.goal if plan.exact else 0.02
+            )
+            surrogate = (
+                WarpedNetwork(copy.deepcopy(explored.warp).to(plan.device), network) if explored.warp else network
+            )
+            potential = problem.surrogate_potential(surrogate, explored.best)
+            levels = cover.sampler.levels(potential, explored.rng)
+            verdict = _check(explored, levels, potential, cover.mapping)
+            history.append((solves.count, verdict))
+            if finished(history, plan) or explored.left < explored.check_size:
+                break
+            cover.extend(levels, verdict)
+        positions = explored.rng.permutation(levels[-1].positions)[:512]
+        energies = potential.energy(positions)
+    guide = Guide(positions[np.isfinite(energies)], energies[np.isfinite(energies)], cover.proposal(levels))
+    covariance = Metric(levels[-1].mixture.typical_root()).covariance
+    said = tuple(doubts(history, plan, explored.search))
+    return Outcome(surrogate, guide, explored.best, covariance, solves.count, verdict.hellinger, said)
+
+
+def _check(explored: Explored, levels: list[Level], potential: Potential, mapping: bool) -> Audit:
+    """Solve at each level's least known places, and at plain draws from the surrogate's posterior."""
+    top, count = levels[-1], explored.affordable(explored.check_size, before_a_check=False)
+    warmer = [level for level in levels[:-1] if mapping or level.power > 0.03]
+    warmer = [
+        warmer[index] for index in np.linspace(0, len(warmer) - 1, min(len(warmer), count // 3)).round().astype(int)
+    ]
+    probes = [explored.least_known(level, count // 3 // len(warmer)) for level in warmer] + [
+        explored.least_known(top, count // 4)
+    ]
+    powers = np.repeat([level.power for level in (*warmer, top)], list(map(len, probes)))
+    positions, exact, random = np.vstack(probes), np.zeros(0), np.zeros(len(powers), bool)
+    edge, extra = float(np.nanquantile(potential.energy(top.positions[-1000:]), 0.99)), count - len(powers)
+    for _ in range(2):
+        positions = np.vstack([positions, explored.plain_draws(top, extra)])
+        powers, random = np.r_[powers, np.ones(extra)], np.r_[random, np.ones(extra, bool)]
+        exact = np.r_[exact, explored.solve(positions[len(exact) :])]
+        approximate = potential.energy(positions)
+        explored.in_posterior[-len(exact) :] = (powers == 1) & (exact < approximate + 3)
+        verdict = audit(powers, random, exact, approximate, edge)
+        verdict = verdict if mapping else verdict._replace(unmapped=0)
+        extra = explored.affordable(count, before_a_check=False)
+        if explored.plan.exact or not extra or not good_enough(verdict, explored.plan):
+            break  # only a distance that will be reported needs more draws
+    return verdict

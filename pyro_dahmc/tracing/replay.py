@@ -1,0 +1,115 @@
+"""Running a tape for a batch of points: in NumPy on the CPU, and in torch on any other device."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.trees import map_leaves
+from pyro_dahmc.tracing.numpy_rules import rule_for
+from pyro_dahmc.tracing.tape import Slot, Step, Tape
+
+
+def _failures_as_nan(outputs: list[Any], guards: list[Any], library: Any) -> list[Any]:
+    for guard in guards:
+        failed = (guard != 0).reshape(len(guard), -1).any(1)
+        outputs = [library.where(failed.reshape(-1, *[1] * (part.ndim - 1)), math.nan, part) for part in outputs]
+    return outputs
+
+
+class TorchReplay:
+    """Nothing here waits for the host."""
+
+    def __init__(self, tape: Tape) -> None:
+        def beside(leaf: Any) -> Any:  # an index, say, would otherwise be sent again at every step
+            return leaf.to(tape.examples[0].device) if torch.is_tensor(leaf) and leaf.ndim else leaf
+
+        self.tape = tape._replace(steps=map_leaves(beside, tape.steps))
+
+    def _one(self, *inputs: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        values = dict(enumerate(inputs))
+        for step in self.tape.steps:
+            values.update(zip(step.outputs, step.run(values), strict=True))
+        outputs = [values[output.index] if isinstance(output, Slot) else output for output in self.tape.outputs]
+        return outputs, [values[guard.index] for guard in self.tape.guards]
+
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        with torch.no_grad():
+            return _failures_as_nan(*torch.vmap(self._one)(*inputs), torch)
+
+
+def _through_torch(step: Step) -> Callable[..., Any]:
+    indices = [slot.index for slot in step.operands()]
+
+    def one(*tensors: Tensor) -> list[Tensor]:
+        return list(step.run(dict(zip(indices, tensors, strict=True))))
+
+    def batch(*arrays: Array) -> Any:
+        tensors = [torch.from_numpy(np.array(array)) for array in arrays]
+        with torch.no_grad():
+            results = [part.numpy() for part in (torch.vmap(one)(*tensors) if tensors else one())]
+        return results[0] if len(results) == 1 else results
+
+    return batch
+
+
+def _cast(function: Callable[..., Array], dtype: Any) -> Callable[..., Array]:
+    return lambda *arrays: function(*arrays).astype(dtype)
+
+
+class NumpyReplay:
+    def __init__(self, tape: Tape) -> None:
+        self._guards, self._outputs = tape.guards, tape.outputs
+        self._values: list[Any] = [None] * len(tape.examples)  # the constants follow the slots
+        self._program: list[tuple[Callable[..., Any], list[int], int]] = []
+        for step in tape.steps:
+            function, arguments = self._checked_rule(step, tape) or (_through_torch(step), step.operands())
+            several = len(step.outputs) > 1
+            target = self._place(None) if several else step.outputs[0]
+            self._program.append((function, [self._place(argument) for argument in arguments], target))
+            if several:
+                self._program += [(operator.itemgetter(k), [target], slot) for k, slot in enumerate(step.outputs)]
+
+    def _place(self, argument: Any) -> int:
+        if isinstance(argument, Slot):
+            return argument.index
+        self._values.append(argument.numpy() if torch.is_tensor(argument) else argument)
+        return len(self._values) - 1
+
+    @staticmethod
+    def _checked_rule(step: Step, tape: Tape) -> tuple[Callable[..., Any], Sequence[Any]] | None:
+        """An overload or an option that a rule does not know makes it fail here, and torch does that step."""
+
+        def example(argument: Any) -> Any:
+            if isinstance(argument, Slot):
+                return np.stack([tape.examples[argument.index].numpy()] * 2)
+            return argument.numpy() if torch.is_tensor(argument) else argument
+
+        with suppress(TypeError, ValueError, IndexError, RuntimeError), np.errstate(all="ignore"):
+            if len(step.outputs) == 1 and (rule := rule_for(step, tape)):
+                function, arguments = rule
+                found, wanted = function(*map(example, arguments)), example(Slot(step.outputs[0]))
+                scale = np.abs(wanted[np.isfinite(wanted)].astype(float)).max(initial=0)
+                if found.shape == wanted.shape and np.allclose(
+                    found.astype(wanted.dtype), wanted, 1e-4, 1e-4 * scale, True
+                ):
+                    return function if found.dtype == wanted.dtype else _cast(function, wanted.dtype), arguments
+        return None
+
+    def __call__(self, *inputs: Array) -> list[Array]:
+        values = self._values.copy()
+        values[: len(inputs)] = inputs
+        with np.errstate(all="ignore"):
+            for function, arguments, target in self._program:
+                values[target] = function(*[values[index] for index in arguments])
+        outputs = [
+            values[output.index] if isinstance(output, Slot) else np.repeat(output.numpy()[None], len(inputs[0]), 0)
+            for output in self._outputs
+        ]
+        return _failures_as_nan(outputs, [values[guard.index] for guard in self._guards], np)

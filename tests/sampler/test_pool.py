@@ -1,0 +1,88 @@
+"""Swaps with a pool of surrogate chains keep the exact posterior, whatever the surrogate thinks of its modes."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from helpers import assert_caught_only_if, standard_errors_off
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from pyro_dahmc import BatchedMCMC, Checkpoint, DelayedAcceptanceHMC
+from pyro_dahmc.sampler import transition
+from pyro_dahmc.sampler.mixture import Mixture
+from pyro_dahmc.sampler.potential import Potential
+from pyro_dahmc.sampler.target import Guide
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyro_dahmc.SurrogateWarning")
+CENTRES = np.array([-8.0, 8.0])
+
+
+class TwoModes(Potential):
+    def __init__(self, share, sd):
+        self.weights, self.sd = np.array([1 - share, share]), sd
+
+    def __call__(self):
+        x = pyro.sample("x", dist.Normal(torch.zeros(1, dtype=torch.float64), 1.0).to_event(1).mask(False))
+        pyro.factor(
+            "modes",
+            (torch.from_numpy(self.weights) * (-(((x - torch.from_numpy(CENTRES)) / self.sd) ** 2) / 2).exp())
+            .sum()
+            .log(),
+        )
+
+    def flat_potential(self):
+        return self
+
+    def energy(self, positions):
+        return self.energy_and_gradient(positions)[0]
+
+    def energy_and_gradient(self, positions):
+        white = (positions - CENTRES) / self.sd
+        parts = np.log(self.weights) - white**2 / 2
+        total = np.logaddexp.reduce(parts, axis=1, keepdims=True)
+        return -total[:, 0], (np.exp(parts - total) * white / self.sd).sum(1, keepdims=True)
+
+
+def pooled(chains, draws, **options):
+    """The surrogate gives the right-hand mode 70%, for the true 25%, and its mixture 40%."""
+    surrogate, starts = TwoModes(0.7, 1.2), np.tile(CENTRES, 32)[:, None]
+    guide = Guide(starts, surrogate.energy(starts), Mixture(np.array([0.6, 0.4]), CENTRES[:, None], np.ones((2, 1, 1))))
+    defaults = {"pooled": True, "adapt_mass_matrix": False}
+    kernel = DelayedAcceptanceHMC(TwoModes(0.25, 1.0), surrogate, guide=guide, defaults=defaults, **options)
+    mcmc = BatchedMCMC(kernel, draws, 60, num_chains=chains, disable_progbar=True)
+    mcmc.run()
+    return mcmc.get_samples(group_by_chain=True)["x"].numpy()
+
+
+@pytest.mark.parametrize(
+    ("chains", "fault"), [(1, None), (8, None), (8, "no second stage"), (8, "a jump without its ratio")]
+)
+def test_modes_get_their_true_weights(chains, fault, monkeypatch):
+    if fault == "no second stage":
+        judge = transition.second_stage
+        monkeypatch.setattr(transition, "second_stage", lambda *args: (v := judge(*args))._replace(accepted=v.solved))
+    if fault == "a jump without its ratio":
+        monkeypatch.setattr(Mixture, "log_density", lambda self, positions: np.zeros(len(positions)))
+    draws = pooled(chains, 12_000 // chains, exact_move_prob=0.05)
+    summaries = np.dstack([draws > 0, np.abs(draws)])
+    assert_caught_only_if(fault, standard_errors_off(summaries, np.array([0.25, 8]), np.array([0.1875, 1])))
+
+
+def test_a_pooled_run_resumes_to_the_same_draws(tmp_path):
+    runs = []
+    for draws, folder in (200, "whole"), (70, "pieces"), (200, "pieces"):
+        pyro.set_rng_seed(0)
+        runs.append(pooled(1, draws, checkpoint=Checkpoint(tmp_path / folder, resume=True)))
+    np.testing.assert_array_equal(runs[0], runs[2])
+
+
+@given(st.integers(0, 1000))
+def test_a_mixtures_density_is_that_of_its_draws(seed):
+    rng = np.random.default_rng(seed)
+    mixture = Mixture(np.array([0.3, 0.7]), rng.normal(0, 1, (2, 2)), np.tril(rng.uniform(0.8, 1.2, (2, 2, 2))))
+    draws = mixture.sample(4000, rng)
+    ratios = np.exp(stats.multivariate_normal(mixture.means[1], 0.5).logpdf(draws) - mixture.log_density(draws))
+    assert abs(ratios.mean() - 1) < 5 * ratios.std() / np.sqrt(4000)

@@ -1,0 +1,96 @@
+"""Right by default, in few solves, or loudly doubtful."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+from helpers import run
+from stored_runs import READINGS, Decay, model
+
+from pyro_dahmc import SurrogateWarning, adaptive_kernel, to_arviz
+from pyro_dahmc.kernels.export import effective_sizes
+from pyro_dahmc.studies.benchmark.shapes import SHAPES
+from pyro_dahmc.surrogates.audit import audit, hellinger
+from pyro_dahmc.surrogates.pyro_problem import PyroProblem
+
+pytestmark = pytest.mark.filterwarnings("error::pyro_dahmc.SurrogateWarning")
+QUICK_SHAPES = "tail", "unequal_modes"
+
+
+def sampled(shape, draws, **options):
+    solves = []
+    kernel = adaptive_kernel(shape.model, lambda p: solves.append(p) or shape.solver(p), progress=False, **options)
+    assert len(solves) == kernel.training_solves
+    return run(kernel, draws=draws, warmup=100), solves
+
+
+def assert_right(shape, mcmc, mean_limit=0.15, sd_limit=0.15):
+    wanted, found = shape.statistics(*shape.quadrature()), shape.statistics(mcmc.get_samples()["p"].numpy())
+    assert np.abs((found[0] - wanted[0]) / wanted[1]).max() < mean_limit
+    assert np.abs(found[1] / wanted[1] - 1).max() < sd_limit
+    assert shape.region is None or abs(found[2] - wanted[2]) < min(0.05, wanted[2] / 2)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK_SHAPES)) for name in SHAPES]
+)
+def test_right_by_default(name):
+    mcmc, solves = sampled(SHAPES[name], 4000)
+    assert_right(SHAPES[name], mcmc)
+    ess = effective_sizes(mcmc.get_samples(group_by_chain=True)["p"].numpy()).min()
+    assert len(solves) - 4000 + 400 * 4000 / ess < 700
+
+
+def test_the_check_catches_a_surrogate_around_one_mode(monkeypatch):
+    shape = SHAPES["unequal_modes"]
+    monkeypatch.setattr(PyroProblem, "prior_positions", lambda self: np.abs(self._prior_positions) * [0.1, 1] + [2, 0])
+    mcmc, _ = sampled(shape, 300)
+    with pytest.raises(AssertionError):
+        assert_right(shape, mcmc)
+
+
+def test_without_the_second_stage_sampling_costs_no_solve():
+    mcmc, solves = sampled(SHAPES["bound"], 3000, exact=False)
+    assert_right(SHAPES["bound"], mcmc, 0.1, 0.1)
+    assert len(solves) == mcmc.kernel.training_solves <= 150 and mcmc.kernel.hellinger < 0.03
+    marks = to_arviz(mcmc).posterior.attrs
+    assert marks["exact"] == 0 and marks["hellinger"] == mcmc.kernel.hellinger
+
+
+@pytest.mark.parametrize(("exact", "message"), [(True, "Raise budget"), (False, "Hellinger distance is about")])
+def test_a_budget_that_runs_out_warns_before_sampling(exact, message):
+    with pytest.warns(SurrogateWarning) as caught:
+        kernel = adaptive_kernel(SHAPES["sharp"].model, SHAPES["sharp"].solver, budget=40, exact=exact, progress=False)
+    assert kernel.training_solves <= 40 and any(message in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("shift", [0.1, 0.5])
+def test_the_hellinger_estimate_is_honest(shift):
+    draws = np.random.default_rng(0).standard_normal((500, 30))
+    estimates = [hellinger(shift * row) for row in draws]
+    assert np.sqrt(np.mean(np.square(estimates))) == pytest.approx(np.sqrt(1 - np.exp(-(shift**2) / 8)), rel=0.05)
+
+
+def test_a_probe_finds_mass_that_the_surrogate_excludes():
+    powers, random = np.array([0.1, 0.1, 1, 1, 1]), np.arange(5) >= 2
+    surrogate = np.array([40.0, 400, 1, 2, 3])
+    assert audit(powers, random, np.array([6.0, 380, 1, 2, 3]), surrogate, 5.0).excluded == 1
+    assert audit(powers, random, np.array([38.0, 380, 1, 2, 3]), surrogate, 5.0).excluded == 0
+
+
+def test_other_data_at_run_time_are_noticed():
+    kernel = adaptive_kernel(model, Decay(), READINGS, progress=False)
+    with pytest.warns(SurrogateWarning, match="another posterior"):
+        kernel.setup(0, 2 * READINGS)
+
+
+def test_two_modes_in_many_dimensions():
+    """The search finds them, since the prior is too large to map."""
+
+    def eight(forward):
+        p = pyro.sample("p", dist.Normal(READINGS.new_zeros(8), 2.0).to_event(1))
+        pyro.sample("y", dist.Normal(forward(p), 0.1).to_event(1), obs=4 * READINGS.new_ones(8))
+
+    kernel = adaptive_kernel(eight, lambda p: np.r_[p[0] ** 2, p[1:] + 0.02 * p[1:] ** 2], progress=False)
+    signs = run(kernel, draws=600, warmup=60).get_samples(group_by_chain=True)["p"][..., :1].sign()
+    assert abs(signs.mean()) < 4 / np.sqrt(effective_sizes(signs.numpy(), "mean")[0]) < 0.4

@@ -67,7 +67,8 @@ def analyse(settings: Settings, folder: Path | None, source: Any = None) -> Biot
         case, grid_error = choose_grid(forms.field, settings.solver)
         forms, constant = forms.on_grid(case.solver.nt, case.solver.nx), None
         if forms.constant is not None:
-            own = replace(settings, surrogate=replace(settings.surrogate, load=None))
+            fewer = max(settings.surrogate.solves // 3, 16)  # it has a quarter of the parameters
+            own = replace(settings, surrogate=replace(settings.surrogate, load=None, solves=fewer))
             constant, interruption = _sample(forms.constant, own, checkpoint.within("constant"))
             if interruption:
                 raise interruption

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyro_dahmc.analysis.case import Case
 from pyro_dahmc.analysis.settings import SolverSettings
+from pyro_dahmc.fin.body_setup import BodySetup
 from pyro_dahmc.fin.problem import MAX_NODES
 from pyro_dahmc.surrogates.laplace import Laplace, by_differences, find_laplace
 
@@ -38,10 +39,12 @@ def grid_error(case: Case, laplace: Laplace) -> GridError:
 def choose_grid(case: Case, settings: SolverSettings) -> tuple[Case, GridError]:
     """Refine whichever direction the settings leave open, until its error is negligible."""
     laplace = find_laplace(case.model, by_differences(case.solver.predict), *case.search_from())
+    # A rig's boundary conditions are not smoothed, so its error falls more slowly.
+    limit = 2 * _FINE_ENOUGH if isinstance(case.solver.setup, BodySetup) else _FINE_ENOUGH
     while True:
         error, nt, nx = grid_error(case, laplace), case.solver.nt, case.solver.nx
         error = error._replace(in_time=0.0) if case.problem.steady else error
         in_time, in_space = error.in_time * (settings.nt is None), error.in_space * (settings.nx is None)
-        if not max(in_time, in_space) > _FINE_ENOUGH or 2 * nt * nx > _MOST_NODES:
+        if not max(in_time, in_space) > limit or 2 * nt * nx > _MOST_NODES:
             return case, error
         case = case.on_grid(2 * nt - 1, nx) if in_time > in_space else case.on_grid(nt, 2 * nx - 1)

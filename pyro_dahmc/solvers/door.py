@@ -51,7 +51,8 @@ def same_argument(first: Any, second: Any) -> bool:
 
 
 def _beside(arguments: Arguments) -> Tensor:
-    return next(filter(is_real_tensor, leaves(arguments)), to_tensor(0.0))
+    found = next(filter(is_real_tensor, leaves(arguments)), None)
+    return to_tensor(0.0) if found is None else found
 
 
 class Door:

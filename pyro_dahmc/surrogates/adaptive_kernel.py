@@ -161,7 +161,7 @@ def _solves_so_far(subject: _Subject, checkpoint: Checkpoint) -> Solves:
     """A resumed run asks the same questions again, and the log answers them, if the solver is still the same."""
     workers = max((box.dispatcher.placement.workers for box in subject.solver.session.solvers), default=1)
     solves, earlier = Solves(subject.solve, workers), first_release_solves(checkpoint)
-    known = (
+    known: Any = (
         [checkpoint.load("first-solve")]
         if checkpoint.has("first-solve")
         else [solve for solve in earlier if solve[1] is not None]

@@ -57,10 +57,11 @@ class Fit:
         network = self._with_decoder(self._decoder(corrections, examples, rng) * examples.noise, examples.noise, rng)
         loss = _Loss(network, examples, corrections, self.device)
         if len(corrections) <= _FEW:
-            rows = loss.rows
+            # An easy problem is done in three short rounds. In a hard one, steps are cheaper than solves.
+            rows, few = loss.rows, (150, 80, 200, _FIRST_STAGE)[min(self.rounds - 1, 3)]
             self._train(
                 lambda _: loss(rows),
-                min(steps, (150 if self.rounds == 1 else 80) if self.precise else _FIRST_STAGE),
+                min(steps, few if self.precise else _FIRST_STAGE),
                 rows,
             )
         else:

@@ -26,10 +26,12 @@ def answer_draws(case: Case, body: BodySettings, parameters: Array) -> dict[str,
     tips = volume_per_area(body) * (np.array(problem.ends) == "convective")
     areas = perimeter_at(body, x) * np.r_[np.full(_CELLS[1], problem.width / _CELLS[1]), tips]
     excess = case.solver.temperatures(some, t[:, None], x).reshape(len(some), len(t), -1)
-    h = case.h_per_biot * np.tensordot(some[:, : basis.size], basis.at(t[:, None], x), (1, 2))
+    h = case.h_per_biot * np.tensordot(setup.coefficients(some), basis.at(t[:, None], x), (1, 2))
     weights, is_rig = np.abs(excess) * areas, isinstance(setup, BodySetup)
     effective = (
-        case.h_per_biot * parameters[:, 0] if basis.size == 1 else (h * weights).sum((1, 2)) / weights.sum((1, 2))
+        case.h_per_biot * setup.coefficients(parameters)[:, 0]
+        if basis.size == 1
+        else (h * weights).sum((1, 2)) / weights.sum((1, 2))
     )
     stretch = setup.stretch(some)[:, 0] if isinstance(setup, BodySetup) else 1.0
     return {

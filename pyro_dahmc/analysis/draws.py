@@ -24,8 +24,8 @@ def draws_of(case: Case, mcmc: BatchedMCMC) -> tuple[dict[str, Array], Array]:
     """The named draws ``(chain, draw, ...)``, and the forward map's parameters ``(chain * draw, P)``."""
     samples = {name: to_array(value) for name, value in mcmc.get_samples(group_by_chain=True).items()}
     named = {name: to_array(value) for name, value in case.model.unwhiten(to_tensor(samples["z"])).items()}
-    parameters = np.concatenate(list(named.values()), axis=-1)
-    return named | {"sigma": samples["sigma"]}, parameters.reshape(-1, parameters.shape[-1])
+    z = samples["z"].reshape(-1, samples["z"].shape[-1])
+    return named | {"sigma": samples["sigma"]}, case.model.parameters(np.c_[np.zeros(len(z)), z])
 
 
 def figures_of(draws: Array) -> dict[str, float]:

@@ -24,13 +24,15 @@ def posterior_group(case: Case, draws: dict[str, Array]) -> xr.Dataset:
 def field_group(case: Case, parameters: Array, uncertainty_left: Array | None) -> xr.Dataset:
     basis, (t, x) = case.solver.setup.basis, case.problem.axes(*FIELD_GRID)
     terms = basis.at(t[:, None], x)
-    alpha = parameters[:, : basis.size]
+    alpha = case.solver.setup.coefficients(parameters)
     fields = {"biot": np.stack([describe(alpha @ row.T) for row in terms], axis=1)}
     if case.h_per_biot:
         some = spread_evenly(parameters, 2000)
         excess = case.solver.temperatures(some, t[:, None], x).reshape(len(some), *FIELD_GRID)
         fields["h"] = case.h_per_biot * fields["biot"]
-        fields["heat_flux"] = case.h_per_biot * describe(np.tensordot(some[:, : basis.size], terms, (1, 2)) * excess)
+        fields["heat_flux"] = case.h_per_biot * describe(
+            np.tensordot(case.solver.setup.coefficients(some), terms, (1, 2)) * excess
+        )
     variables = {name: (("statistic", "t", "x"), values) for name, values in fields.items()}
     prior_sd = np.linalg.norm(terms @ case.model.prior.root, axis=-1)
     dataset = xr.Dataset(variables, {"statistic": STATISTICS, "t": t, "x": x})

@@ -56,7 +56,7 @@ def summarise(
     residuals = case.observations - fitted
     ess, r_hat = effective_sizes(draws["alpha"]), r_hats(draws["alpha"])
     first, second = acceptance_rates(records)
-    average = parameters[:, : setup.basis.size] @ setup.basis.averages()
+    average = setup.coefficients(parameters) @ setup.basis.averages()
     runs = [main] if constant is None else [main, constant]
     refining = trained.refinement.seconds if trained.refinement else 0.0
     every = np.dstack(

@@ -70,6 +70,7 @@ class BodyModel(BiotModel):
         setup: Any = solver.setup
         count, values = len(setup.sensors), setup.bins.values
         check_calibration(uncertainty.offset, uncertainty.gain)
+        self._setup = setup
         self.prior, self.sensors, self.uncertainty, self.dof = prior, count, uncertainty, dof
         self.noise_shape, self.noise_rate = noise_shape, noise_rate or usual_noise_rate(noise_shape, values)
         mean, self.calibration_sd = uncertainty.mean_and_sd(count)
@@ -84,7 +85,8 @@ class BodyModel(BiotModel):
     def _named(self, parameters: Any) -> dict[str, Any]:
         names = "alpha", "offset", "gain", "position_error", "switch_shape", "ambient_error", "log_conductivity_ratio"
         ends = np.cumsum([0, self.prior.basis.size, *[self.sensors] * 3, 1, 1, 1])
-        return {name: parameters[..., start:stop] for name, start, stop in zip(names, ends, ends[1:], strict=False)}
+        named = {name: parameters[..., start:stop] for name, start, stop in zip(names, ends, ends[1:], strict=False)}
+        return named | {"alpha": self._setup.coefficients(parameters)}
 
     def position_of(self, parameters: Array, sigma: float) -> Array:
         mean, root = self._regression[:2]

@@ -20,6 +20,9 @@ class BodySetup(FinSetup):
     """After Bi's coefficients come each sensor's offset, gain and displacement; then the shape of the boundary
     conditions after a switch, the ambient's error, and log(k / k0).
 
+    The coefficients among the parameters are those of h / k. Near a steady state the data fix only that ratio, and
+    against log k it would be a thin, curved ridge.
+
     A sensor that sets a boundary takes the boundary with it. The grid is stretched to follow, which acts as a change
     of conductivity, and every other sensor is read a little beside its node. Its readings are means over ``bins``.
     """
@@ -58,6 +61,9 @@ class BodySetup(FinSetup):
         alpha, offset, gain = super().split(parameters)
         gain = gain[..., : len(self.sensors)]
         return alpha, offset + parameters[..., -2:-1] * (1 + gain), gain
+
+    def coefficients(self, parameters: Any) -> Any:
+        return self.split(parameters)[0] * math.e ** parameters[..., -1:]
 
     def _displacements(self, parameters: Any) -> Any:
         return parameters[..., -3 - len(self.sensors) : -3]
@@ -99,7 +105,7 @@ class BodySetup(FinSetup):
             for kind, measured, flux in zip(self.problem.ends, ends, nominal[1:3], strict=True)
         )
         join: Any = torch.cat if torch.is_tensor(parameters) else np.concatenate
-        return join([self.split(parameters)[0] * capacity, capacity - 1], -1), capacity, initial, left, right
+        return join([self.split(parameters)[0] * stretch**2, capacity - 1], -1), capacity, initial, left, right
 
     def readings(self, temperatures: Any, parameters: Any) -> Any:
         count, shift = len(self.t), self._shifts(parameters)[..., self._sensor_of]

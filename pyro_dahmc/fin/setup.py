@@ -77,6 +77,10 @@ class FinSetup:
         first, second = self.basis.size, self.basis.size + len(self.sensors)
         return parameters[..., :first], parameters[..., first:second], parameters[..., second:]
 
+    def coefficients(self, parameters: Any) -> Any:
+        """Of Bi, with the conductivity as it was given."""
+        return self.split(parameters)[0]
+
     def true_values(self, readings: Any, parameters: Any, sensor: int) -> Any:
         """Undo one sensor's calibration. ``readings`` broadcasts against ``(..., 1)``."""
         if not self.calibrated:

@@ -21,7 +21,11 @@ def finished(history: list[tuple[int, Audit]], plan: Plan) -> bool:
     spent, verdict = history[-1]
     if good_enough(verdict, plan):
         return True
-    if not plan.exact or len(history) < 3 or verdict.excluded or verdict.unmapped or verdict.rejection > 0.5:
+    if not plan.exact or verdict.excluded or verdict.unmapped or verdict.rejection > 0.5:
+        return False
+    if plan.round_size and verdict.rejection < 0.25:  # such rounds are large, and no surrogate would repay another
+        return True
+    if len(history) < 3:
         return False
     before = min(earlier.rejection for _, earlier in history[:-2])
     return _HORIZON * (2 / max(1 - before, 0.01) - 2 / (1 - verdict.rejection)) < spent - history[-3][0]

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, QUICK, assert_agrees, case_settings
+from helpers import DATA, QUICK, TINY, assert_agrees, case_settings
 
 from pyro_dahmc import InputError, infer_biot, load_result, write_report
 from pyro_dahmc.analysis.configuration import make_settings
@@ -69,7 +69,13 @@ def test_h_and_the_flux_of_a_textbook_fin(shape, size, tmp_path):
     body = {"shape": shape, "density": 7800, "specific_heat": 480, "conductivity": 50, "conductivity_sd": 0, **size}
     perfect = {"offset_sd": 0, "gain_sd": 0, "position_sd": 0}
     result = infer_biot(
-        frame, body=body, ambient=20, ambient_sd=0, sensors=perfect, output_dir=tmp_path, **QUICK | {"prior.degree": 0}
+        frame,
+        body=body,
+        ambient=20,
+        ambient_sd=0,
+        sensors=perfect,
+        output_dir=tmp_path,
+        **TINY | {"prior.degree": 0, "surrogate": "linear", "mcmc.num_samples": 100},
     )
     assert result.summary["h_mean"]["mean"] == pytest.approx(40, rel=0.005)
     assert result.h(300, 0.15).mean() == pytest.approx(40, rel=0.005)
@@ -82,7 +88,9 @@ def test_calibration_finds_an_offset():
     frame, _ = steady_readings("rod")
     frame.iloc[:, 2] += 0.6
     body = {"shape": "rod", "diameter": 0.01, "density": 7800, "specific_heat": 480, "conductivity": 50}
-    result = infer_biot(frame, body=body, ambient=20, **QUICK | {"prior.degree": 0})
+    result = infer_biot(
+        frame, body=body, ambient=20, **TINY | {"prior.degree": 0, "surrogate": "linear", "mcmc.num_samples": 100}
+    )
     assert result.groups["posterior"].offset.mean(("chain", "draw")).values.argmax() == 2
     assert result.summary["residuals"]["sd"] < 0.013
     assert abs(result.summary["h_mean"]["mean"] - 40) < 2 * result.summary["h_mean"]["sd"]

@@ -73,7 +73,7 @@ def test_steady_fins(ends, left, right, c2):
     wanted, errors = steady_fin(ends, c2, left, right, conductivity=1.2)(SENSORS), []
     for nx in 41, 81, 161:
         solver = solver_of(ends, 4, nx, c2=c2, left=left, right=right)
-        parameters = nominal(solver, BIOT)
+        parameters = nominal(solver, BIOT / 1.2)
         parameters[0, -1] = np.log(1.2)
         errors.append(np.abs(solver.predict(parameters)[0] - wanted).max())
     assert_second_order(errors)

@@ -28,7 +28,7 @@ class Scales(NamedTuple):
     slow: Array  # likewise, of the correlated noise
     memory: Array  # its correlation time
     widening: Array  # of the sensors' usual tolerances; never below 1
-    variation: Array  # of h, as a share of the prior's
+    variation: Array  # of h along the body, and in time too, as shares of the prior's
 
     def at(self, flat: Array) -> "Scales":
         return Scales(*np.split(flat, np.cumsum([len(part) for part in self])[:-1]))
@@ -70,7 +70,7 @@ def whitener_of(bins: Bins, scales: Scales, rows: Any = slice(None)) -> Whitener
     return Whitener(bins.t[rows], own, white, slow, memory, float(np.sqrt(np.mean(np.exp(2 * scales.white)))))
 
 
-def with_scales(case: Case, basis: ChebyshevBasis, scales: Scales, variation: float | None) -> Case:
+def with_scales(case: Case, basis: ChebyshevBasis, scales: Scales, variation: list[float] | None) -> Case:
     setup: Any = case.solver.setup
     model: Any = case.model
     solver = solver_for(
@@ -105,7 +105,8 @@ class Linearised:
         self.fixed = int((fixed > 0).sum())
         self._of_sensors = np.repeat([0, 1, 0], [prior.basis.size, 3 * model.sensors, 3])[fixed > 0]
         misfit = case.observations - value + (parameters - np.r_[prior.mean, mean]) @ self.slope
-        varying = prior.varying_root.T @ self.slope[: prior.basis.size] if prior.variation != 0 else self.slope[:0]
+        varying = prior.varying_root.T @ self.slope[: prior.basis.size] if prior.variation != [0, 0] else self.slope[:0]
+        self._varying_kinds = prior.varying_kinds[: len(varying)]
         self.rows = np.vstack([(fixed[:, None] * self.slope)[fixed > 0], varying, misfit])
         self._sensors = [self.bins.sensor == sensor for sensor in np.unique(self.bins.sensor)]
         self._blocks: dict[Any, tuple[Array, float]] = {}
@@ -124,7 +125,9 @@ class Linearised:
         products, normalisers = zip(*(self._block(index, scales) for index in range(len(self._sensors))), strict=True)
         factors = np.ones(len(self.rows))
         factors[: self.fixed] = np.exp(scales.widening.sum() * self._of_sensors)
-        factors[self.fixed : -1] = math.exp(scales.variation.sum())
+        factors[self.fixed : -1] = (np.exp(scales.variation) if len(scales.variation) else np.array([0.0, 1.0]))[
+            self._varying_kinds
+        ]
         return sum(products) * np.outer(factors, factors) + np.diag(np.r_[np.ones(len(factors) - 1), 1e-9]), sum(
             normalisers
         )
@@ -145,8 +148,8 @@ class Linearised:
             return white @ white / 2 - self.log_evidence(start.at(middle + width * white))
 
         bounds = [(0.0 if part is centre.widening else -5.0, 6.0) for part in centre for _ in part]
-        if len(centre.variation):  # never more than the prior as it was given
-            bounds[-1] = -5.0, -middle[-1] / width[-1]
+        if len(centre.variation):  # in time, never more than the prior as it was given
+            bounds[-2:] = (-5.0, 2.5), (-5.0, -middle[-1] / width[-1])
         first = np.clip((np.concatenate(start) - middle) / width, *np.transpose(bounds))
         found = minimize(
             loss, first, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-3, "ftol": 1e-6, "maxiter": 40}
@@ -178,8 +181,12 @@ def fit_rig(
 
 
 def at_scales(case: Case, basis: ChebyshevBasis, scales: Scales, parameters: Array | None, varies: bool) -> Case:
-    variation = math.exp(scales.variation[0]) if len(scales.variation) else None if varies else 0.0
+    variation = np.exp(scales.variation).tolist() if len(scales.variation) else None if varies else [0.0, 0.0]
     case = with_scales(case, basis, scales, variation)
     model: Any = case.model
     start = None if parameters is None else model.position_of(parameters, model.forward.setup.whitener.unit)
+    if start is None and case.problem.steady and "measured" not in case.problem.ends:
+        start = (
+            model.prior_centre()[0] + 0.5 * np.eye(model.forward.setup.size + 1)[1]
+        )  # at h = 0 there is no steady state
     return replace(case, start=start)

@@ -60,8 +60,8 @@ def _weigh(case: Case, settings: Settings) -> dict[str, Any]:
         size = (
             np.abs(np.cumsum(stepped.parameters[: stepped.case.solver.setup.basis.size])).mean() / case.model.prior.sd
         )
-        usual = np.log([min(0.3 * max(size, 0.03), 0.5)])
-        richer = centre._replace(variation=usual), sd._replace(variation=np.full(1, 1.2))
+        usual = np.log([0.6 * max(size, 0.03), min(0.3 * max(size, 0.03), 0.5)])
+        richer = centre._replace(variation=usual), sd._replace(variation=np.full(2, 1.2))
         field = _fit_richer(stepped, basis, richer, stepped.scales._replace(variation=usual), True)
     log_odds = max(field.log_evidence, stepped.log_evidence) - constant.log_evidence
     found = {"field": field[2:], "log_odds": log_odds, "jump": _undeclared_jump(stepped, field, prior)}

@@ -45,7 +45,7 @@ def measurements_of(table: Table, settings: DataSettings, in_kelvin: bool = Fals
         notes.append(
             "The readings are in °F, and so is data.ambient. Differences were converted to kelvin for the results."
         )
-    elif in_kelvin and table.unit and settings.ambient:
+    elif in_kelvin and table.unit and settings.ambient and not settings.temperature_unit:
         notes.append(
             f"The readings are in {'K' if table.unit == 'K' else '°C'}, and data.ambient was taken in that unit too."
         )

@@ -265,7 +265,7 @@ class Settings:
         require(has_body or self.prior.h_sd is None, "prior.h_sd needs a body; without one, set prior.sd.")
         require(None in (self.prior.sd, self.prior.h_sd), "Give prior.sd or prior.h_sd, not both.")
         for name in self.rig_options(asked=True):
-            require(has_body, f"{name} needs a body: describe it with rig=FILE.")
+            require(has_body or name == "data.steady", f"{name} needs a body: describe it with rig=FILE.")
             require(
                 not self.surrogate.name.startswith("pinn"),
                 f"surrogate={self.surrogate.name} cannot serve {name}. Use surrogate=mlp, coarse or linear.",

@@ -17,20 +17,24 @@ _SWITCH_SD = 0.12  # a rise like the square root of time bulges by 0.2 of its fi
 
 
 class BodyPrior:
-    """A level and its jumps, each of the process's sd, plus ``variation`` times the process itself.
+    """A level and its jumps, each of the process's sd, plus two variations.
 
-    Without ``variation`` it is the process as it stands, with the jumps.
+    ``variation`` scales a profile along the body, and the process itself. The data see a change in time far better
+    than a profile, so one scale for both would rule out the profile. Without it, this is the process with the jumps.
     """
 
-    def __init__(self, process: BiotPrior, basis: ChebyshevBasis, variation: float | None) -> None:
+    def __init__(self, process: BiotPrior, basis: ChebyshevBasis, variation: list[float] | None) -> None:
         self.process, self.basis, self.variation = process, basis, variation
         self.sd, self.length_t, self.length_x = process.sd, process.length_t, process.length_x
         smooth = basis.size - int((basis.orders[0] > basis.degree).sum())
         level = basis.orders[1][smooth:] == 0
         self.mean = np.r_[process.mean[:smooth], np.zeros(len(level))]
         self.level_sd = self.sd * np.r_[variation is not None, np.zeros(smooth - 1), level]
-        self.varying_root = block_diag(process.root[:smooth, :smooth], np.diag(self.sd / 2 * ~level))
-        varying = (1.0 if variation is None else variation) * self.varying_root
+        still = np.flatnonzero(basis.orders[0] == 0)
+        profile = np.eye(basis.size)[:, still] @ symmetric_root(process.covariance[np.ix_(still, still)])
+        self.varying_root = np.c_[profile, block_diag(process.root[:smooth, :smooth], np.diag(self.sd / 2 * ~level))]
+        self.varying_kinds = np.repeat([0, 1], [len(still), basis.size])
+        varying = np.array(variation or [0.0, 1.0])[self.varying_kinds] * self.varying_root
         self.root = symmetric_root(np.diag(self.level_sd**2) + varying @ varying.T)
 
     def approximation_error(self) -> float:

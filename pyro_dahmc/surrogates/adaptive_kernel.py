@@ -19,9 +19,10 @@ from pyro_dahmc.support.archive import digest
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.checkpoint import Checkpoint
 from pyro_dahmc.support.tensors import CPU, seeded, to_array, to_tensor
+from pyro_dahmc.surrogates.door_models import ExactModel, SurrogateModel
 from pyro_dahmc.surrogates.outcome import remembered
 from pyro_dahmc.surrogates.plan import Plan
-from pyro_dahmc.surrogates.pyro_problem import ExactModel, PyroProblem, SurrogateModel
+from pyro_dahmc.surrogates.pyro_problem import PyroProblem
 from pyro_dahmc.surrogates.regression import RegressionModel
 from pyro_dahmc.surrogates.rounds import train_in_rounds
 from pyro_dahmc.surrogates.solves import Solves

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from pyro import poutine
 from pyro.infer.autoguide import init_to_median, init_to_sample, init_to_uniform
 from torch import Tensor, nn
 
@@ -17,7 +16,6 @@ from pyro_dahmc.errors import InputError, SolverUnavailable, require
 from pyro_dahmc.kernels.convention_choice import choose_convention
 from pyro_dahmc.kernels.model_density import (
     ModelCall,
-    ModelDensity,
     Sites,
     init_near,
     latents_in,
@@ -36,72 +34,13 @@ from pyro_dahmc.solvers.session import Session
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import CPU, Layout, seeded, to_array, to_tensor
 from pyro_dahmc.support.trees import leaves
+from pyro_dahmc.surrogates.door_models import OpenDensity
 from pyro_dahmc.surrogates.inverse_problem import Forward
+from pyro_dahmc.surrogates.output_scale import scale_by_bisection, scale_by_curvature
 from pyro_dahmc.tracing.batched_function import BatchedFunction
 
 _PRIOR_DRAWS = 320
 _REFERENCE_SD = 2.0  # of the normal that stands in for an improper prior while tempering
-_MOST_BISECTED = 400
-
-
-class ExactModel:
-    """The user's model around the real solver."""
-
-    def __init__(self, model: Callable[..., Any], door: Door) -> None:
-        self.model, self.door = model, door
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.model(self.door.solving(), *args, **kwargs)
-
-
-class SurrogateModel:
-    """The user's model around a network, which maps the vector of all calls to that of all results."""
-
-    def __init__(self, model: Callable[..., Any], door: Door, network: Forward) -> None:
-        self.model, self.door, self.network = model, door, network
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        """With several calls the network needs them all first, so this shows only the sites."""
-
-        def forward(*arguments: Any, **keywords: Any) -> Any:
-            predictions = self.network(self.door.vector([(arguments, keywords)]))
-            return self.door.answering(predictions)(*arguments, **keywords)
-
-        several = len(self.door.visits) > 1
-        return self.model(
-            self.door.answering(to_tensor(self.door.first_predictions)) if several else forward, *args, **kwargs
-        )
-
-    def potential_function(self, call: ModelCall, transforms: Mapping[str, Any]) -> Callable[[Sites], Tensor]:
-        return partial(OpenDensity(self.model, self.door, call, transforms).energy, forward=self.network)
-
-
-@dataclass(frozen=True)
-class OpenDensity:
-    """A model's density, with the solver's place left open."""
-
-    model: Callable[..., Any]
-    door: Door
-    call: ModelCall
-    transforms: Mapping[str, Any]
-
-    def around(self, forward: Callable[..., Any]) -> ModelCall:
-        return replace(self.call, model=partial(self.model, forward))
-
-    def terms(self, sites: Sites, predictions: Tensor) -> dict[Any, Tensor]:
-        return ModelDensity(self.around(self.door.answering(predictions)), self.transforms).terms(sites)[0]
-
-    def parameters(self, sites: Sites) -> Tensor:
-        values = {
-            name: self.transforms[name].inv(value) if name in self.transforms else value
-            for name, value in sites.items()
-        }
-        return self.door.vector(
-            self.door.calls_in(lambda forward: self.around(forward).trace(poutine.condition(data=values)))
-        )
-
-    def energy(self, sites: Sites, forward: Forward) -> Tensor:
-        return total_energy(self.terms(sites, forward(self.parameters(sites))).values())
 
 
 class PyroProblem:
@@ -280,31 +219,5 @@ class PyroProblem:
         return TracedPotential(partial(self.potential_at, forward=surrogate), around(near), self.device)
 
     def output_scale(self, position: Array, predictions: Array) -> Array:
-        """The change at which the energy's second difference is 1: the sd, if the noise is normal."""
-        size = len(predictions)
-        if size > _MOST_BISECTED or (not self._energies.traced and size > 8):
-            return self._scale_by_curvature(position, predictions)
-        here = self.energies(position[None], predictions[None])
-        typical = np.abs(predictions) + np.abs(predictions).mean() + 1e-30
-        low, high = np.log(1e-13 * typical), np.log(1e9 * typical)
-        for _ in range(10):
-            changes = np.diag(np.exp((low + high) / 2))
-            up, down = (
-                self.energies(np.tile(position, (size, 1)), predictions + sign * changes) - here for sign in (1, -1)
-            )
-            bend = np.where(np.isfinite(down), up + down, 2 * up)  # a rate cannot fall below zero
-            small = np.abs(bend) < 1
-            low, high = np.where(small, (low + high) / 2, low), np.where(small, high, (low + high) / 2)
-        return np.exp((low + high) / 2)
-
-    def _scale_by_curvature(self, position: Array, predictions: Array) -> Array:
-        """One product gives the likelihood's curvature, if the observations are independent."""
-        with torch.enable_grad():
-            outputs = to_tensor(predictions).requires_grad_()
-            (slope,) = torch.autograd.grad(
-                self.potential_at(to_tensor(position), lambda _: outputs), outputs, create_graph=True
-            )
-            bend = torch.autograd.grad(slope.sum(), outputs)[0] if slope.requires_grad else slope
-        curvature = np.abs(np.nan_to_num(to_array(bend)))
-        informative = curvature[curvature > 0]
-        return np.maximum(curvature, 1e-4 * np.median(informative) if informative.size else 1.0) ** -0.5
+        many = len(predictions) > (400 if self._energies.traced else 8)  # bisection's cost grows as their square
+        return (scale_by_curvature if many else scale_by_bisection)(self, position, predictions)

@@ -71,7 +71,9 @@ def read_table(source: Any, settings: TableOptions, require_time: bool = True, p
     others = [
         column
         for column in columns
-        if column.index not in taken and not looks_like_time(column) and not (column.index == 0 and is_counter(column))
+        if column.index not in taken
+        and not looks_like_time(column)
+        and not ((column.index == 0 or column.name) and is_counter(column))
     ]
     if long_form := find_long_form(columns, others, seconds, settings):
         seconds, columns, beside = widen(seconds, *long_form, beside, notes)

@@ -25,8 +25,9 @@ from pyro_dahmc import (
     to_arviz,
 )
 from pyro_dahmc.solvers.session import Session
+from pyro_dahmc.surrogates.door_models import ExactModel
 from pyro_dahmc.surrogates.laplace import by_differences, find_laplace
-from pyro_dahmc.surrogates.pyro_problem import ExactModel, PyroProblem
+from pyro_dahmc.surrogates.pyro_problem import PyroProblem
 from pyro_dahmc.surrogates.solves import Solves
 
 T = np.arange(5.0)

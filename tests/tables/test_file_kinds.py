@@ -53,6 +53,7 @@ def assert_clean(table):
             "{n},2025/03/14 09:30:{s:02},{ms},+ {0},+ {1},+ {2}",
         ),
         ("Date;Time;msec;a;b;c", "14.03.2025;09:30:{s:02};{ms};{0};{1};{2}"),
+        ("time,a,b,c,No.", "{t},{0},{1},{2},{n}"),
         ("nsors\nFound 3 sensors", "t={t} T1={0} T2={1} T3={2}"),
         ("2: 20.1 C", "12:00:{t:06.3f} -> Temp 1: {0} C, Temp 2: {1} C, Temp 3: {2} C"),
         ("ready", "millis={t}e3;a={0};b={1};c={2}"),

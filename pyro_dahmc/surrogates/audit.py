@@ -40,13 +40,15 @@ def audit(powers: Array, random: Array, exact: Array, surrogate: Array, edge: fl
     offset = float(np.median(usual)) if len(usual) else 0.0
     spread = 1.5 * float(np.median(np.abs(usual - offset))) if len(usual) else 0.0
     errors, limit = errors[solved] - offset, 0.7 + 5 * spread
-    far_off = powers[solved] * np.abs(errors) > 1
+    gaps = np.maximum(surrogate[solved] - edge, 0)
+    # A chain sticks in a tail that is underrated, so just beyond the posterior the bar is higher.
+    far_off = (powers[solved] * np.abs(errors) > 1) | ((gaps < 25) & (-errors > 0.5 + 0.08 * gaps))
     # Far out, an energy that is even higher than predicted hides nothing, so a few of those may pass.
-    harmless = far_off & (errors > 0) & (surrogate[solved] > edge) & (powers[solved] < 1)
+    harmless = far_off & (errors > 0) & (gaps > 0) & (powers[solved] < 1)
     return Audit(
         rejection_rate(usual),
         hellinger(np.where(solved, surrogate - exact, -np.inf)[random]),
-        int((-errors > limit + 0.5 * np.maximum(surrogate[solved] - edge, 0)).sum()),
+        int((-errors > limit + 0.5 * gaps).sum()),
         int(((powers[solved] == 1) & (errors > limit)).sum()),
         int(far_off.sum() - min(harmless.sum(), (powers < 1).sum() // 3)),
     )

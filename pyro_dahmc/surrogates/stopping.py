@@ -20,7 +20,7 @@ def finished(history: list[tuple[int, Audit]], plan: Plan) -> bool:
     """Good enough; or sound, and the last two rounds saved fewer solves in sampling than they cost."""
     spent, verdict = history[-1]
     if good_enough(verdict, plan):
-        return True
+        return len(history) > 1 or spent > 60  # one small check proves too little, and another costs next to nothing
     if not plan.exact or verdict.excluded or verdict.unmapped or verdict.rejection > 0.5:
         return False
     if plan.round_size and verdict.rejection < 0.25:  # such rounds are large, and no surrogate would repay another

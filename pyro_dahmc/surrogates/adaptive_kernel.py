@@ -81,7 +81,7 @@ def adaptive_kernel(
                 subject = _any_model(model, problem, session, progress)
         solves = _solves_so_far(subject, checkpoint)
         plan = Plan(
-            budget // subject.calls, exact, warped=not isinstance(model, RegressionModel), device=subject.device
+            budget // subject.calls, exact, any_model=not isinstance(model, RegressionModel), device=subject.device
         )
         trainer = Trainer(seed, checkpoint, progress)
         outcome = remembered(checkpoint, lambda: train_in_rounds(subject.problem, solves, trainer, plan))

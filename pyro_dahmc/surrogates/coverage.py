@@ -27,7 +27,8 @@ class Everywhere:
     radius = 2.0
 
     def __init__(self, explored: Explored, trainer: Trainer) -> None:
-        self.explored, problem, plan, size = explored, explored.problem, explored.plan, explored.size
+        self.explored, self.trainer = explored, trainer
+        problem, plan, size = explored.problem, explored.plan, explored.size
         explored.solve_in_prior(6 + 8 * size)
         while np.isfinite(explored.energies).sum() < 4 + 2 * size and explored.solves.count < min(plan.budget / 2, 300):
             explored.solve_in_prior(6 + 8 * size)
@@ -39,15 +40,15 @@ class Everywhere:
         value = explored.predictions(explored.best[None])[0]
         flat = LinearMap(centre, value, np.zeros((len(centre), len(value))))
         encoder = principal_axes(explored.spread(explored.prior))[1]
-        self.fit = Fit(trainer, flat, encoder, plan.shape or (64, 2), plan.warped, plan.device)
+        self.fit = Fit(trainer, flat, encoder, plan.shape or (64, 2), plan.any_model, plan.device)
         self.sampler = Annealing(problem.prior_potential(), explored.prior)
 
     @property
     def mapping(self) -> bool:
         return self.explored.search is None
 
-    def extend(self, levels: list[Level], verdict: Audit) -> None:
-        """Rounds grow with the solves so far, so that a hard problem needs few."""
+    def extend(self, levels: list[Level], verdict: Audit) -> "Everywhere | FromModes":
+        """Solve the rest of a round, and return who covers the next. Rounds grow, so that a hard problem needs few."""
         explored, count = self.explored, self.explored.solves.count
         limit = min(explored.plan.budget / 2, max(100 + 50 * explored.size, 6 * explored.solves.workers))
         if self.mapping and count > limit and explored.left > 20 * explored.size + 2 * explored.check_size:
@@ -56,6 +57,9 @@ class Everywhere:
             chosen = levels if self.mapping else levels[-3:]
             shares = np.bincount(explored.rng.choice(len(chosen), count), minlength=len(chosen))
             explored.solve(np.vstack([explored.least_known(*pair) for pair in zip(chosen, shares, strict=True)]))
+        if explored.search and verdict.rejection > 0.6:  # one network cannot hold both this prior and its posterior
+            return FromModes(explored, self.trainer, explored.search.modes)
+        return self
 
     def proposal(self, levels: list[Level]) -> Mixture:
         """Small modes and long tails get more than their share."""
@@ -110,7 +114,7 @@ class FromModes:
                 )
         return input_encoder(root, np.hstack(changes), 0.5) if changes else None
 
-    def extend(self, levels: list[Level], verdict: Audit) -> None:
+    def extend(self, levels: list[Level], verdict: Audit) -> "FromModes":
         explored, plan = self.explored, self.explored.plan
         if plan.shape is None and self.fit.shape != _LARGE and verdict.rejection > 0.9 and explored.left > 8000:
             # So far from linear, the tangent is only one more thing for the network to undo.
@@ -124,6 +128,7 @@ class FromModes:
                 np.vstack([explored.plain_draws(levels[0], warm), explored.plain_draws(levels[-1], count - warm)]),
                 count - warm,
             )
+        return self
 
     def proposal(self, levels: list[Level]) -> Mixture:
         return levels[-1].mixture

@@ -31,7 +31,7 @@ class Explored:
         parameters = problem.parameters(self.prior)
         self.drives = _driving(problem, self.prior[np.isfinite(parameters).all(1)][:3], self.scale)
         self.size = min(int(self.drives.sum()), parameters.shape[1])
-        self.warp = Warp.fitted(parameters) if plan.warped else None
+        self.warp = Warp.fitted(parameters) if plan.any_model else None
         self.check_size = 12 + 2 * self.size if self.size <= MAPPABLE else min(16 + 2 * self.size, plan.budget // 8)
         self.positions, self.energies, self.in_posterior = self.prior[:0], np.zeros(0), np.zeros(0, bool)
         self.search: Search | None = None

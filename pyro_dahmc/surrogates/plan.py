@@ -17,6 +17,6 @@ class Plan:
     shape: tuple[int, int] | None = None  # width and depth
     steps: int | None = None
     round_size: int | None = None
-    warped: bool = False
+    any_model: bool = False  # a user's, which gets warped inputs and, if its prior is small, a map of it
     device: torch.device = CPU
     remedy: str = "Raise budget"

@@ -40,7 +40,7 @@ def train_in_rounds(
         )
         cover = (
             Everywhere(explored, trainer)
-            if not modes and explored.size <= MAPPABLE
+            if not modes and plan.any_model and explored.size <= MAPPABLE
             else FromModes(explored, trainer, modes)
         )
         history: list[tuple[int, Audit]] = []
@@ -57,7 +57,7 @@ def train_in_rounds(
             history.append((solves.count, verdict))
             if finished(history, plan) or explored.left < explored.check_size:
                 break
-            cover.extend(levels, verdict)
+            cover = cover.extend(levels, verdict)
         positions = explored.rng.permutation(levels[-1].positions)[:512]
         energies = potential.energy(positions)
     guide = Guide(positions[np.isfinite(energies)], energies[np.isfinite(energies)], cover.proposal(levels))

@@ -148,7 +148,7 @@ def test_one_kernel_runs_again_and_a_seed_repeats():
     assert not torch.equal(runs[0], runs[2]) and not torch.equal(*runs[0])
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.parametrize("context", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_worker_processes(context, monkeypatch, tmp_path):
     monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)
     runs = []

@@ -144,6 +144,7 @@ def test_low_second_stage_acceptance_is_reported():
         batched(DelayedAcceptanceHMC(EXACT, LogGamma([3, 8], [4, 1])), draws=100)
 
 
+@pytest.mark.slow
 def test_a_simplex_site(no_second_stage):
     def model(extra=0.0):
         shares = pyro.sample("shares", dist.Dirichlet(torch.ones(3)))

@@ -194,6 +194,7 @@ mcmc.run(READINGS)
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_or_a_kill_leaves_no_worker_and_loses_only_the_solves_under_way(tmp_path):
     def solves(name):
         return (

@@ -90,6 +90,7 @@ def test_a_result_is_never_overwritten_or_resumed_with_changes(cli, tmp_path):
     assert (tmp_path / "again" / "report.html").read_bytes() == before[tmp_path / "run" / "report.html"]
 
 
+@pytest.mark.slow
 def test_the_helps_examples_work(cli, tmp_path):
     (tmp_path / "log.csv").write_text((DATA / "disc" / "temperatures.csv").read_text())
     (tmp_path / "rig.yaml").write_text(
@@ -114,6 +115,7 @@ def test_gather_names_the_jobs_that_failed(cli, tmp_path):
     assert (tmp_path / "sweep" / "sweep.png").exists()
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
     usual = [word for word in TINY_OVERRIDES if "steps" not in word and "samples" not in word]
     usual += ["surrogate=pinn_operator", "surrogate.steps=2500", "mcmc.warmup_steps=200", "mcmc.num_samples=1000"]
@@ -170,6 +172,7 @@ def assert_same_sweep(folder, serial):
         assert json.loads((folder / job / "job.json").read_text())["status"] == "done"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_launchers_give_the_serial_results(launcher, serial, tmp_path):
     finished = command(*SWEEP, f"launcher={launcher}", f"output_dir={tmp_path}")
@@ -216,6 +219,7 @@ def test_ray_gives_the_serial_results(serial, tmp_path):
     assert_same_sweep(tmp_path, serial)
 
 
+@pytest.mark.slow
 def test_table1_in_shards_and_again_from_its_cells(cli, tmp_path):
     study = ["study=table1", "study.count=2", "study.surrogates=[pinn_general,mlp,solver]", "study.proposals=[mala]"]
     study += [*TINY_OVERRIDES, "surrogate.batch=32"]
@@ -244,7 +248,7 @@ def test_table1_in_shards_and_again_from_its_cells(cli, tmp_path):
         ("suite", ["study.count=1", "study.problems=[counts]", "study.draws=50"], "suite.csv"),
         ("accuracy", ["surrogate.batch=32"], "figures/accuracy.png"),
         ("warm_start", ["study.steps=[20]", "surrogate.batch=32"], "warm_start.csv"),
-        ("figures", ["surrogate.batch=32"], "figures/traces.png"),
+        pytest.param("figures", ["surrogate.batch=32"], "figures/traces.png", marks=pytest.mark.slow),
         pytest.param(
             "benchmark",
             ["study.draws=32", "study.grids=[21]", "study.times=[]", "study.degrees=[]"],

@@ -4,12 +4,14 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
+import torch
 from helpers import run
 from stored_runs import READINGS, Decay, model
 
-from pyro_dahmc import SurrogateWarning, adaptive_kernel, to_arviz
+from pyro_dahmc import FinProblem, FinSolver, SurrogateWarning, adaptive_kernel, to_arviz
 from pyro_dahmc.kernels.export import effective_sizes
 from pyro_dahmc.studies.benchmark.shapes import SHAPES
+from pyro_dahmc.support.tensors import to_tensor
 from pyro_dahmc.surrogates.audit import audit, hellinger
 from pyro_dahmc.surrogates.pyro_problem import PyroProblem
 
@@ -82,6 +84,22 @@ def test_other_data_at_run_time_are_noticed():
     kernel = adaptive_kernel(model, Decay(), READINGS, progress=False)
     with pytest.warns(SurrogateWarning, match="another posterior"):
         kernel.setup(0, 2 * READINGS)
+
+
+@pytest.mark.slow
+def test_a_wild_prior_with_sharp_data():
+    """Half of this prior blows up, so the rounds must give up mapping it."""
+    problem = FinProblem(duration=3600, inner=0.3, outer=1, initial=np.asarray, left=0.3, right=1, c0=35_000)
+    solver = FinSolver(problem, np.linspace(200, 3600, 18)[:, None], [0.5, 0.7, 0.9], degree=2, nt=61, nx=41)
+    data = solver(to_tensor([45.0, 10, 0, -5, 0, 0])) + 0.005 * torch.randn(54)
+
+    def disc(forward):
+        alpha = pyro.sample("alpha", dist.Normal(data.new_zeros(6), 70.0).to_event(1))
+        pyro.sample("y", dist.Normal(forward(alpha), 0.005).to_event(1), obs=data)
+
+    mcmc = run(adaptive_kernel(disc, solver, progress=False), draws=300)
+    assert mcmc.diagnostics()["second-stage acceptance rate"]["chain 0"] > 0.8
+    assert abs(mcmc.get_samples()["alpha"][:, 0].mean() - 45) < 4 * mcmc.get_samples()["alpha"][:, 0].std() < 4
 
 
 def test_two_modes_in_many_dimensions():

@@ -1,5 +1,7 @@
 """Right by default, in few solves, or loudly doubtful."""
 
+import dataclasses
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -112,3 +114,17 @@ def test_two_modes_in_many_dimensions():
     kernel = adaptive_kernel(eight, lambda p: np.r_[p[0] ** 2, p[1:] + 0.02 * p[1:] ** 2], progress=False)
     signs = run(kernel, draws=600, warmup=60).get_samples(group_by_chain=True)["p"][..., :1].sign()
     assert abs(signs.mean()) < 4 / np.sqrt(effective_sizes(signs.numpy(), "mean")[0]) < 0.4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SHAPES)
+def test_a_reference_does_not_depend_on_its_grid(name):
+    shape = SHAPES[name]
+    (low, high), support = np.array(shape.box, float).T, shape.prior.support
+    lower = np.maximum(
+        low - 0.1 * np.minimum(abs(low), high - low), np.asarray(getattr(support, "lower_bound", -np.inf))
+    )
+    upper = np.minimum(high + 0.2 * (high - low), np.asarray(getattr(support, "upper_bound", np.inf)))
+    wider = dataclasses.replace(shape, box=list(zip(lower, upper, strict=True)))
+    (mean, sd, _), (wider_mean, wider_sd, _) = (each.statistics(*each.quadrature()) for each in (shape, wider))
+    assert (abs(wider_mean - mean) < 0.01 * sd).all() and np.allclose(wider_sd, sd, rtol=0.01)

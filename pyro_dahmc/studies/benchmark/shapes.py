@@ -46,11 +46,11 @@ class Shape:
         return to_array(self.prior.log_prob(to_tensor(points)).sum(-1))
 
     def quadrature(self) -> tuple[Array, Array]:
-        """The midpoints of a grid over the box, and their weights."""
-        count = round(3e6 ** (1 / len(self.box)))
-        axes = [low + (high - low) * (np.arange(count) + 0.5) / count for low, high in self.box]
+        """The midpoints of a grid over the box, and their weights. A positive axis is spaced geometrically."""
+        count, positive = round(3e6 ** (1 / len(self.box))), [low > 0 for low, _ in self.box]
+        axes = [(np.geomspace if low > 0 else np.linspace)(low, high, 2 * count + 1)[1::2] for low, high in self.box]
         points = np.stack(np.meshgrid(*axes), -1).reshape(-1, len(axes))
-        density = self.log_prior(points) + self.log_likelihood(points)
+        density = self.log_prior(points) + self.log_likelihood(points) + np.log(points[:, positive]).sum(1)
         keep = density > density.max() - 25
         return points[keep], np.exp(density[keep] - logsumexp(density[keep]))
 
@@ -94,7 +94,7 @@ SHAPES = {
     "swapped_rates": Shape(
         dist.LogNormal(_tensor(0, 0, 0), 0.8),
         lambda p: p[2][..., None] * (np.exp(-p[0][..., None] * _DAYS / 2) + np.exp(-p[1][..., None] * _DAYS / 2)),
-        _normal(0.015), _tensor(1.23, 0.88, 0.68, 0.56, 0.47, 0.35), [(0.2, 3), (0.2, 3), (0.8, 1.3)],
+        _normal(0.015), _tensor(1.23, 0.88, 0.68, 0.56, 0.47, 0.35), [(0.15, 8), (0.15, 8), (0.6, 1.8)],
         lambda p: p[:, 0] > p[:, 1],
     ),
     "bound": Shape(

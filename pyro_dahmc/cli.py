@@ -21,6 +21,9 @@ from omegaconf.errors import OmegaConfBaseException
 from pyro_dahmc.errors import InputError, require
 from pyro_dahmc.studies import STUDIES
 
+OmegaConf.register_new_resolver("gpus", lambda device: int(str(device).startswith("cuda")), replace=True)
+OmegaConf.register_new_resolver("or_none", lambda count: count or None, replace=True)
+
 
 def run_job(config: DictConfig) -> None:
     from pyro_dahmc.analysis.configuration import flatten
@@ -86,8 +89,6 @@ def _plain_errors() -> Iterator[None]:
 def main() -> None:
     """Run the command. Bad input ends in one message and exit status 2."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, where it would print a traceback
-    OmegaConf.register_new_resolver("gpus", lambda device: int(str(device).startswith("cuda")), replace=True)
-    OmegaConf.register_new_resolver("or_none", lambda count: count or None, replace=True)
     # Searching the libraries' million objects for cycles, during imports and again at exit, would cost seconds.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

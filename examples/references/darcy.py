@@ -30,7 +30,7 @@ def energy_and_gradient(weights: np.ndarray) -> tuple[float, np.ndarray]:
     return (misfit @ misfit + weights @ weights) / 2, weights + MODES.T @ (resistance * (FACES.T @ by_face))
 
 
-def draws(count: int = 8000, steps: int = 7) -> np.ndarray:
+def draws(count: int = 3000, steps: int = 7) -> np.ndarray:
     rng, size = np.random.default_rng(0), MODES.shape[1]
     position = minimize(energy_and_gradient, np.zeros(size), jac=True, method="L-BFGS-B", bounds=[(-4, 4)] * size).x
     hessian = np.array([energy_and_gradient(position + 1e-5 * row)[1] for row in np.eye(size)])

@@ -1,8 +1,10 @@
 import subprocess
 import sys
+from importlib import import_module
 
+import hydra
 import pytest
-from helpers import ROOT, command
+from helpers import ROOT
 
 
 @pytest.mark.parametrize("which", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])
@@ -24,7 +26,9 @@ def test_off_the_cpu(which):
     assert done.returncode == 0, done.stdout[-6000:]
 
 
-def test_the_cluster_presets_ask_for_a_gpu():
-    for device, count in ("cuda", 1), ("cpu", "null"):
-        shown = command("launcher=slurm", f"device={device}", "--cfg", "hydra", "-p", "hydra.launcher", "--resolve")
-        assert f"gpus_per_node: {count}" in shown.stdout, shown.stderr
+@pytest.mark.parametrize(("device", "count"), [("cuda", 1), ("cpu", None)])
+def test_the_cluster_presets_ask_for_a_gpu(device, count):
+    import_module("pyro_dahmc.cli")  # it defines the presets' resolvers
+    with hydra.initialize_config_module("pyro_dahmc.conf", version_base="1.3"):
+        config = hydra.compose("config", ["launcher=slurm", f"device={device}"], return_hydra_config=True)
+    assert config.hydra.launcher.gpus_per_node == count

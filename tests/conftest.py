@@ -1,3 +1,5 @@
+import logging
+
 import pyro
 import pytest
 from hypothesis import settings
@@ -11,5 +13,7 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def seeded():
     pyro.set_rng_seed(0)
+    logging.getLogger("pyro_dahmc").disabled = False  # Hydra silences logging for good, once a test runs the command
+    logging.getLogger().setLevel(logging.WARNING)
     with own_threads():
         yield

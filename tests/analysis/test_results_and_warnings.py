@@ -20,7 +20,7 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "surrogate", "error", "acceptance"),
     [
-        ("disc", "mlp", 1e-4, 0.95),
+        pytest.param("disc", "mlp", 1e-4, 0.95, marks=slow),
         ("rig", "mlp", 1e-5, 0.95),
         pytest.param("disc", "pinn_operator", 5e-5, 0.95, marks=slow),
         pytest.param("disc", "pinn", 5e-4, 0.8, marks=slow),

@@ -84,6 +84,7 @@ def rod_with_a_fan():
     return np.c_[t, 21 + values + 0.05 * np.random.default_rng(0).standard_normal(values.shape)]
 
 
+@pytest.mark.slow
 def test_a_jump_is_found_and_once_declared_is_followed():
     wide = {"prior.h_sd": 40, "prior.mean": 0}
     assert forms_of(rod_with_a_fan(), **wide).jump == pytest.approx(1234, abs=20)

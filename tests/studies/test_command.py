@@ -107,6 +107,7 @@ def test_the_helps_examples_work(cli, tmp_path):
     assert len(pd.read_csv(tmp_path / "sweep1" / "sweep.csv")) == 4
 
 
+@pytest.mark.slow
 def test_gather_names_the_jobs_that_failed(cli, tmp_path):
     assert cli("-m", "prior.sd=100,-1,50", "output_dir=sweep", *TINY_OVERRIDES)[0] == 2
     assert "Failed: job 1: prior.sd=-1 (failed). prior.sd is -1.0" in cli("study=gather", "study.sweep=sweep")[1]
@@ -137,6 +138,7 @@ def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
     np.testing.assert_array_equal(alpha(folder), alpha(tmp_path / "whole"))
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_what_was_drawn(cli, tmp_path, monkeypatch):
     assert cli(*TINY_OVERRIDES, "output_dir=whole")[0] == 0
     advance = Run.advance
@@ -180,6 +182,7 @@ def test_launchers_give_the_serial_results(launcher, serial, tmp_path):
     assert_same_sweep(tmp_path, serial)
 
 
+@pytest.mark.slow
 def test_a_slurm_job_resumes_when_requeued(tmp_path):
     """Stand-ins for Slurm's commands run the job here. It gets the signal of a time-out, and asks to be requeued."""
     usual = [word for word in TINY_OVERRIDES if "samples" not in word and "progress" not in word]
@@ -247,7 +250,9 @@ def test_table1_in_shards_and_again_from_its_cells(cli, tmp_path):
         ("calibration", ["study.count=3"], "figures/ranks.png"),
         ("suite", ["study.count=1", "study.problems=[counts]", "study.draws=50"], "suite.csv"),
         ("accuracy", ["surrogate.batch=32"], "figures/accuracy.png"),
-        ("warm_start", ["study.steps=[20]", "surrogate.batch=32"], "warm_start.csv"),
+        pytest.param(
+            "warm_start", ["study.steps=[20]", "surrogate.batch=32"], "warm_start.csv", marks=pytest.mark.slow
+        ),
         pytest.param("figures", ["surrogate.batch=32"], "figures/traces.png", marks=pytest.mark.slow),
         pytest.param(
             "benchmark",
@@ -273,6 +278,7 @@ def test_inspecting_a_file_loads_no_torch(tmp_path):
     subprocess.run([sys.executable, "-c", program, "study=inspect", TABLE], cwd=tmp_path, check=True)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_its_settings_and_can_be_extended(cli, monkeypatch):
     assert cli(TABLE, "problem.c0=35000", "prior.sd=50", *TINY_OVERRIDES, "output_dir=run")[0] == 0
     first = alpha("run")

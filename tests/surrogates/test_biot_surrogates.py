@@ -59,6 +59,7 @@ def test_the_kernel_draws_the_same_on_both_paths():
     np.testing.assert_allclose(*draws, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_adaptive_kernel_takes_a_biot_model_on_the_fast_path():
     case, _ = fitted("linear")
     kernel, paths = adaptive_kernel(case.model, case.solver, budget=800, progress=False), set()

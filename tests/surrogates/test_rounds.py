@@ -104,6 +104,7 @@ def test_a_wild_prior_with_sharp_data():
     assert abs(mcmc.get_samples()["alpha"][:, 0].mean() - 45) < 4 * mcmc.get_samples()["alpha"][:, 0].std() < 4
 
 
+@pytest.mark.slow
 def test_two_modes_in_many_dimensions():
     """The search finds them, since the prior is too large to map."""
 

@@ -187,7 +187,10 @@ def _physics(evidence: Evidence) -> Iterator[str]:
 def notes_for(evidence: Evidence) -> list[str]:
     """What the data leave to the prior."""
     summary, uncertainty = evidence.summary, getattr(evidence.case.model, "uncertainty", None)
-    notes = [f"The data say nothing of h from x = {low:.3g} to {high:.3g} m." for low, high in summary["uninformed"]]
+    notes = [
+        f"The data say nothing of the local h from x = {low:.3g} to {high:.3g} m: there it follows the overall level."
+        for low, high in summary["uninformed"]
+    ]
     if (
         uncertainty
         and summary["conductivity"]["sd"] > 0.8 * uncertainty.conductivity * summary["conductivity"]["mean"] > 0

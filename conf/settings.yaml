@@ -80,7 +80,7 @@ sensors:
 
 surrogate: # surrogate=NAME sets the name and its sizes
   name: mlp
-  width: 128
+  width: 96
   depth: 2
   steps: 2800
   batch: 384 # pinn: collocation points per step
@@ -103,8 +103,8 @@ sampler: # sampler=NAME sets the name and its target
 
 mcmc:
   num_chains: 8
-  num_samples: 600 # for each chain
-  warmup_steps: 300
+  num_samples: 400 # for each chain
+  warmup_steps: 150
 
 solver: # null is 401 (nx is 101 with a body), or finer where the data need it
   nt: null

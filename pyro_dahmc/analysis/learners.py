@@ -38,7 +38,7 @@ def make_learner(
             coarse = solver.on_grid(*(max((n - 1) // settings.coarsening + 1, 4) for n in (solver.nt, solver.nx)))
             return Fixed(coarse, coarse)
         case "mlp":
-            goal = 0.04 if isinstance(solver.setup, BodySetup) else 0.015  # a rig's last percents do not pay
+            goal = 0.04 if isinstance(solver.setup, BodySetup) else 0.02  # a rig's last percents do not pay
             shape, each = (settings.width, settings.depth), settings.solves
             plan = Plan(
                 _MOST_ROUNDS * each + 1000,

@@ -17,7 +17,10 @@ from pyro_dahmc.support.compiling import compiled
 
 _compiled = compiled(nogil=True, error_model="numpy")
 _inlined = njit(inline="always")
+# Counting references to shared arrays is atomic: it would stall every level, and make threads wait for each other.
+_uncounted = njit(error_model="numpy", _nrt=False)
 PADDING = 4 * LANES
+_REDUCED, _SOURCE = 1, 2
 
 
 class Scheme(NamedTuple):
@@ -58,72 +61,78 @@ def _sum_over_time(scheme: Scheme, alpha: Any) -> Any:
     return series
 
 
+class _Workspace(NamedTuple):
+    """What one march needs, allocated beforehand. The ``blocks`` are views with eight nodes to a row."""
+
+    series: Any
+    amplitudes: Any
+    diagonal: Any
+    values: Any
+    pivots: Any  # for each node: the inverse pivot, the reduced right side, and the source
+    basis: Array  # flat
+    blocks: tuple[Array, Array, Array]  # of the basis, the scheme's diagonal, and this one
+
+
+@_compiled
+def _workspace(scheme: Scheme, alpha: Any) -> _Workspace:
+    padded = len(scheme.diagonal)
+    diagonal = zeros(alpha, padded)
+    blocks = scheme.space_basis.reshape(-1, LANES), scheme.diagonal.reshape(-1, LANES), diagonal.reshape(-1, LANES)
+    amplitudes, values, pivots = zeros(alpha, len(scheme.space_basis)), zeros(alpha, padded), zeros(alpha, 3 * padded)
+    return _Workspace(
+        _sum_over_time(scheme, alpha), amplitudes, diagonal, values, pivots, scheme.space_basis.ravel(), blocks
+    )
+
+
 @_inlined
-def _fill_diagonal(scheme: Scheme, level: int, series: Any, amplitudes: Any, diagonal: Any) -> None:
+def _fill_diagonal(scheme: Scheme, level: int, work: _Workspace) -> None:
     """Fetch one level's amplitudes. A single solve also sums over space here, with nodes in the lanes."""
-    orders, levels = len(scheme.space_basis), scheme.time_basis.shape[1]
-    for order in range(orders):
-        store(amplitudes, order, load(series, order * levels + level))
-    if series.ndim == 1:
-        blocks = len(diagonal) // LANES
-        basis, base = scheme.space_basis.reshape(-1, LANES), scheme.diagonal.reshape(-1, LANES)
-        rows = diagonal.reshape(-1, LANES)
-        for block in range(0, blocks, 4):  # four independent sums hide each other's latency
-            a, b, c, d = load(base, block), load(base, block + 1), load(base, block + 2), load(base, block + 3)
-            for order in range(orders):
-                row, amplitude = order * blocks + block, load(amplitudes, order)
-                a, b = multiply_add(load(basis, row), amplitude, a), multiply_add(load(basis, row + 1), amplitude, b)
-                c, d = (
-                    multiply_add(load(basis, row + 2), amplitude, c),
-                    multiply_add(load(basis, row + 3), amplitude, d),
-                )
-            store(rows, block, a)
-            store(rows, block + 1, b)
-            store(rows, block + 2, c)
-            store(rows, block + 3, d)
+    amplitudes, levels = work.amplitudes, scheme.time_basis.shape[1]
+    for order in range(len(amplitudes)):
+        store(amplitudes, order, load(work.series, order * levels + level))
+    if amplitudes.ndim == 1:
+        basis, base, rows = work.blocks
+        _sum_over_space(base, basis, 0, len(base), amplitudes, rows)
 
 
 @_inlined
-def _fill_stretch(base: Any, space_basis: Any, first: int, count: int, amplitudes: Any, diagonal: Any) -> int:
+def _sum_over_space(base: Any, basis: Any, first: int, count: int, amplitudes: Any, out: Any) -> None:
+    """Rows ``first`` onwards of the diagonal. Four independent sums hide each other's latency."""
+    for index in range(0, count, 4):
+        row = first + index
+        a, b = constant(out, load(base, row)), constant(out, load(base, row + 1))
+        c, d = constant(out, load(base, row + 2)), constant(out, load(base, row + 3))
+        for order in range(len(amplitudes)):
+            amplitude = load(amplitudes, order)
+            a, b = multiply_add(load(basis, row), amplitude, a), multiply_add(load(basis, row + 1), amplitude, b)
+            c, d = multiply_add(load(basis, row + 2), amplitude, c), multiply_add(load(basis, row + 3), amplitude, d)
+            row += len(base)
+        store(out, index, a)
+        store(out, index + 1, b)
+        store(out, index + 2, c)
+        store(out, index + 3, d)
+
+
+@_inlined
+def _fill_stretch(scheme: Scheme, first: int, count: int, work: _Workspace) -> int:
     """Eight solves sum over space a stretch at a time, which stays in cache. Returns the node of ``diagonal[0]``."""
+    amplitudes = work.amplitudes
     if amplitudes.ndim == 1:
         return 0
-    for index in range(0, count, 4):
-        node = first + index
-        a, b = constant(diagonal, load(base, node)), constant(diagonal, load(base, node + 1))
-        c, d = constant(diagonal, load(base, node + 2)), constant(diagonal, load(base, node + 3))
-        for order in range(len(amplitudes)):
-            row, amplitude = order * len(base) + node, load(amplitudes, order)
-            a = multiply_add(load(space_basis, row), amplitude, a)
-            b = multiply_add(load(space_basis, row + 1), amplitude, b)
-            c = multiply_add(load(space_basis, row + 2), amplitude, c)
-            d = multiply_add(load(space_basis, row + 3), amplitude, d)
-        store(diagonal, index, a)
-        store(diagonal, index + 1, b)
-        store(diagonal, index + 2, c)
-        store(diagonal, index + 3, d)
+    _sum_over_space(scheme.diagonal, work.basis, first, count, amplitudes, work.diagonal)
     return first
 
 
 @_inlined
 def _sweep(
-    scheme: Scheme,
-    weight: Any,
-    upwards: bool,
-    amplitudes: Any,
-    diagonal: Any,
-    work: Any,
-    value: Any,
-    next_value: Any,
-    out: Any,
+    scheme: Scheme, weight: Any, upwards: bool, work: _Workspace, value: Any, next_value: Any, keep: bool
 ) -> None:
-    """Back-substitute one level into ``out`` and, in the same pass, eliminate the next.
+    """Back-substitute one level and, in the same pass, eliminate the next. ``keep`` puts it in ``work.values``.
 
     Elimination alternates direction to allow this. ``value`` and ``next_value`` are the two levels' boundary
     values where the pass starts. Pivots are ratios of determinants, so no division waits on another.
     """
-    inverse_pivot, reduced, source = work
-    base, space_basis, mass = scheme.diagonal, scheme.space_basis.ravel(), scheme.mass
+    pivots, diagonal, out, mass = work.pivots, work.diagonal, work.values, scheme.mass
     direction, node = (1, 1) if upwards else (-1, scheme.nodes - 2)
     remaining = scheme.nodes - 2
     ratio = constant(out, 0.0)
@@ -131,71 +140,59 @@ def _sweep(
         # The determinants grow geometrically, so they are rescaled before they can overflow.
         previous, determinant = ratio, constant(out, 1.0)
         count = min(remaining, 24)
-        first = _fill_stretch(base, space_basis, node if upwards else node - count + 1, count, amplitudes, diagonal)
+        first = _fill_stretch(scheme, node if upwards else node - count + 1, count, work)
         for _ in range(count):
-            value = multiply_add(load(inverse_pivot, node), value, load(reduced, node))
-            next_source = multiply_subtract(multiply(load(mass, node), weight), value, load(source, node))
-            entry = load(diagonal, node - first)
-            previous, determinant = determinant, multiply_subtract(entry, determinant, previous)
+            value = multiply_add(load(pivots, 3 * node), value, load(pivots, 3 * node + _REDUCED))
+            source = multiply_subtract(multiply(load(mass, node), weight), value, load(pivots, 3 * node + _SOURCE))
+            previous, determinant = determinant, multiply_subtract(load(diagonal, node - first), determinant, previous)
             ratio = divide(previous, determinant)
-            next_value = multiply_add(ratio, next_value, multiply(ratio, next_source))
-            store(out, node, value)
-            store(source, node, next_source)
-            store(inverse_pivot, node, ratio)
-            store(reduced, node, next_value)
+            next_value = multiply_add(ratio, next_value, multiply(ratio, source))
+            if keep:
+                store(out, node, value)
+            store(pivots, 3 * node, ratio)
+            store(pivots, 3 * node + _REDUCED, next_value)
+            store(pivots, 3 * node + _SOURCE, source)
             node += direction
         remaining -= count
 
 
 @_compiled
 def march(
-    scheme: Scheme,
-    stencil: Stencil,
-    alpha: Any,
-    capacity: Any,
-    initial: Any,
-    left: Any,
-    right: Any,
-    field: Any,
+    scheme: Scheme, stencil: Stencil, alpha: Any, capacity: Any, initial: Any, left: Any, right: Any, field: Any,
     predictions: Any,
-) -> None:
+) -> None:  # fmt: skip
     """Solve for one set of coefficients or for eight, and add the observations of u to ``predictions``.
 
     ``capacity`` scales the weight. The conditions are values of v.
     ``field`` receives v at every level, unless it is empty.
     """
-    nodes, levels, padded = scheme.nodes, len(scheme.drift), len(scheme.diagonal)
-    amplitudes, diagonal, values = zeros(alpha, len(scheme.space_basis)), zeros(alpha, padded), zeros(alpha, nodes)
-    work = zeros(alpha, nodes), zeros(alpha, nodes), zeros(alpha, nodes)
-    _, reduced, source = work
-    starts, observation, first_node, weights = stencil
+    _march(scheme, stencil, _workspace(scheme, alpha), (capacity, initial, left, right), field, predictions)
 
-    series, weight = _sum_over_time(scheme, alpha), multiply(scheme.weight, load(capacity, 0))
-    _fill_diagonal(scheme, 0, series, amplitudes, diagonal)
+
+@_uncounted
+def _march(scheme: Scheme, stencil: Stencil, work: _Workspace, conditions: Any, field: Any, predictions: Any) -> None:
+    nodes, levels, pivots, values = scheme.nodes, len(scheme.drift), work.pivots, work.values
+    (capacity, initial, left, right), (starts, observation, first_node, weights) = conditions, stencil
+    weight = multiply(scheme.weight, load(capacity, 0))
+
+    _fill_diagonal(scheme, 0, work)
     for node in range(1, nodes - 1):
-        first = _fill_stretch(scheme.diagonal, scheme.space_basis.ravel(), node, 1, amplitudes, diagonal)
-        entry = load(diagonal, node - first)
+        entry = load(work.diagonal, node - _fill_stretch(scheme, node, 1, work))
         below = load(left, 0) if node == 1 else load(initial, node - 1)
         above = load(right, 0) if node == nodes - 2 else load(initial, node + 1)
-        store(source, node, multiply_subtract(entry, load(initial, node), multiply_add(1.0, below, above)))
-        store(reduced, node, load(initial, node))
+        store(pivots, 3 * node + _SOURCE, multiply_subtract(entry, load(initial, node), multiply_add(1.0, below, above)))
+        store(pivots, 3 * node + _REDUCED, load(initial, node))
 
     for level in range(levels):
-        following = min(level + 1, levels - 1)
-        if scheme.drift[level] != 0:
-            for node in range(1, nodes - 1):
-                store(
-                    source,
-                    node,
-                    multiply_add(
-                        scheme.drift[level] * scheme.scale[node] * scheme.mass[node], weight, load(source, node)
-                    ),
-                )
-        _fill_diagonal(scheme, following, series, amplitudes, diagonal)
-        upwards = level % 2 == 0
+        following, drift = min(level + 1, levels - 1), scheme.drift[level]
+        for node in range(1, nodes - 1 if drift else 0):
+            warming = drift * load(scheme.scale, node) * load(scheme.mass, node)
+            store(pivots, 3 * node + _SOURCE, multiply_add(warming, weight, load(pivots, 3 * node + _SOURCE)))
+        _fill_diagonal(scheme, following, work)
+        upwards, keep = level % 2 == 0, len(field) > 0 or starts[level] < starts[level + 1]
         value = load(left, level) if upwards else load(right, level)
         next_value = load(left, following) if upwards else load(right, following)
-        _sweep(scheme, weight, upwards, amplitudes, diagonal, work, value, next_value, values)
+        _sweep(scheme, weight, upwards, work, value, next_value, keep)
         store(values, 0, load(left, level))
         store(values, nodes - 1, load(right, level))
         for index in range(starts[level], starts[level + 1]):
@@ -213,32 +210,42 @@ def march_back(
     scheme: Scheme, stencil: Stencil, alpha: Array, capacity: Array, field: Array, cotangent: Array
 ) -> tuple[Array, ...]:
     """The gradient of ``cotangent . predictions`` for each input of :func:`march`, from one stored solve."""
-    nodes, levels, padded = scheme.nodes, len(scheme.drift), len(scheme.diagonal)
-    orders = len(scheme.space_basis)
-    amplitudes, diagonal, adjoint = zeros(alpha, orders), zeros(alpha, padded), zeros(alpha, padded)
-    work = zeros(alpha, nodes), zeros(alpha, nodes), zeros(alpha, nodes)
-    source, product, alternating = work[2], zeros(alpha, padded), np.zeros(nodes)
-    d_left, d_right, d_initial = np.zeros(levels), np.zeros(levels), np.zeros(nodes)
-    d_amplitudes = zeros(scheme.space_basis, levels * orders)
-    basis_rows, product_rows = scheme.space_basis.reshape(-1, LANES), product.reshape(-1, LANES)
-    starts, observation, first_node, weights = stencil
+    nodes, levels, orders = scheme.nodes, len(scheme.drift), len(scheme.space_basis)
+    product, d_amplitudes = zeros(alpha, len(scheme.diagonal)), zeros(scheme.space_basis, levels * orders)
+    scratch = np.zeros(nodes), product, product.reshape(-1, LANES)
+    d_initial, d_left, d_right = np.zeros(nodes), np.zeros(levels), np.zeros(levels)
+    gradients, work = (d_amplitudes, d_initial, d_left, d_right), _workspace(scheme, alpha)
+    d_weight = _march_back(scheme, stencil, work, scheme.weight * capacity[0], field, cotangent, scratch, gradients)
+    d_alpha = np.zeros(len(alpha))
+    d_series = np.dot(scheme.time_basis, np.dot(d_amplitudes, np.ones(LANES)).reshape(levels, orders))
+    for term in range(len(alpha)):
+        d_alpha[term] = -d_series[scheme.terms[term, 0], scheme.terms[term, 1]]
+    return d_alpha, np.array([scheme.weight * d_weight]), d_initial, d_left, d_right
 
-    series, weight, d_weight = _sum_over_time(scheme, alpha), scheme.weight * capacity[0], 0.0
+
+@_uncounted
+def _march_back(
+    scheme: Scheme, stencil: Stencil, work: _Workspace, weight: float, field: Array, cotangent: Array, scratch: Any,
+    gradients: Any,
+) -> float:  # fmt: skip
+    nodes, levels, orders = scheme.nodes, len(scheme.drift), len(scheme.space_basis)
+    (alternating, product, product_rows), (d_amplitudes, d_initial, d_left, d_right) = scratch, gradients
+    starts, observation, first_node, weights = stencil
+    adjoint, basis_rows, d_weight = work.values, work.blocks[0], 0.0
 
     # The pass at `level` finishes that level's adjoint; the first pass only starts the last level.
     for level in range(levels, -1, -1):
         if level > 0:
-            for seen in range(level - 1, min(level + 1, levels)):
-                for index in range(starts[seen], starts[seen + 1]):
-                    for offset in range(4):
-                        node = first_node[index] + offset
-                        source[node] -= weights[index, offset] * cotangent[observation[index]]
-            _fill_diagonal(scheme, level - 1, series, amplitudes, diagonal)
-            _sweep(scheme, weight, level % 2 == 0, amplitudes, diagonal, work, 0.0, 0.0, adjoint)
+            for index in range(starts[level - 1], starts[min(level + 1, levels)]):
+                for offset in range(4):
+                    row = 3 * (first_node[index] + offset) + _SOURCE
+                    work.pivots[row] -= weights[index, offset] * cotangent[observation[index]]
+            _fill_diagonal(scheme, level - 1, work)
+            _sweep(scheme, weight, level % 2 == 0, work, 0.0, 0.0, True)
         if level == levels:
             continue
-        if level == 0:  # level 0 enters through the first source only
-            adjoint[:nodes] = alternating
+        for node in range(nodes if level == 0 else 0):  # level 0 enters through the first source only
+            adjoint[node] = alternating[node]
         for node in range(1, nodes - 1 if scheme.capacity_varies else 0):
             stored = field[level * nodes + node] - scheme.drift[level] * scheme.scale[node]
             d_weight += alternating[node] * scheme.mass[node] * stored
@@ -265,10 +272,6 @@ def march_back(
 
     for node in range(1, nodes - 1):
         d_initial[node] += (
-            (weight * scheme.mass[node] - diagonal[node]) * adjoint[node] + adjoint[node - 1] + adjoint[node + 1]
+            (weight * scheme.mass[node] - work.diagonal[node]) * adjoint[node] + adjoint[node - 1] + adjoint[node + 1]
         )
-    d_alpha = np.zeros(len(alpha))
-    d_series = np.dot(scheme.time_basis, np.dot(d_amplitudes, np.ones(LANES)).reshape(levels, orders))
-    for term in range(len(alpha)):
-        d_alpha[term] = -d_series[scheme.terms[term, 0], scheme.terms[term, 1]]
-    return d_alpha, np.array([scheme.weight * d_weight]), d_initial, d_left, d_right
+    return d_weight

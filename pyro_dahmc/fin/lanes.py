@@ -72,7 +72,7 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 def constant(_: Any, like: Any, value: Any) -> Any:
     """``value``, as a row of ``like``."""
     row = _row_type(like)
-    return row(like, types.float64), lambda context, builder, signature, args: _widen(builder, args[1], row)
+    return row(like, value), lambda context, builder, signature, args: _widen(builder, args[1], row)
 
 
 def _lanewise(operation: Callable[..., Any], *operands: Any) -> Any:

@@ -18,7 +18,7 @@ from pyro_dahmc.surrogates.tangent import LinearMap
 from pyro_dahmc.surrogates.training import Loss, Trainer
 
 _WORTH_A_STAGE = 0.003  # the least fall in the estimated share of rejections that justifies training on
-_FIRST_STAGE = 400
+_SHORT_STAGE, _FIRST_STAGE = 400, 800
 _FEW = 400  # so few examples are all trained on, and their last layer is then solved for
 _BATCH = 128
 
@@ -58,10 +58,10 @@ class Fit:
         loss = _Loss(network, examples, corrections, self.device)
         if len(corrections) <= _FEW:
             # An easy problem is done in three short rounds. In a hard one, steps are cheaper than solves.
-            rows, few = loss.rows, (150, 80, 200, _FIRST_STAGE)[min(self.rounds - 1, 3)]
+            rows, few = loss.rows, (150, 80, 200, _SHORT_STAGE)[min(self.rounds - 1, 3)]
             self._train(
                 lambda _: loss(rows),
-                min(steps, few if self.precise else _FIRST_STAGE),
+                min(steps, few if self.precise else _SHORT_STAGE),
                 rows,
             )
         else:
@@ -92,7 +92,7 @@ class Fit:
 
     def _train(self, loss: Loss, steps: int, rows: Tensor) -> None:
         assert self.network is not None
-        rate = 1e-2 if self.precise else 5e-3 if self.shape[0] <= 128 else 4e-3
+        rate = 1e-2 if self.shape[0] <= 128 else 4e-3
         self.trainer.train(f"Round {self.rounds} ({steps} steps)", self.network, loss, steps, (rate, 1e-5), rows)
 
     def _train_in_stages(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,8 +13,18 @@ from tqdm.auto import trange
 
 from pyro_dahmc.support.archive import digest
 from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.surrogates.soap import Soap
 
 Loss = Callable[[np.random.Generator], Tensor]
+_LONGEST_GRADIENT = 1e3
+
+
+def _clip(parameters: list[Any]) -> bool:
+    """Limit the gradient's length, and say whether it is finite."""
+    length = math.sqrt(torch.cat([parameter.grad.ravel() for parameter in parameters]).square_().sum())
+    for parameter in parameters if length > _LONGEST_GRADIENT else ():
+        parameter.grad *= _LONGEST_GRADIENT / length
+    return math.isfinite(length)
 
 
 @dataclass
@@ -36,7 +47,7 @@ class Trainer:
 
         A stage is saved under a digest of its start and its ``data``, so a resumed run finds only its own.
         """
-        optimiser = self._optimiser(network)
+        optimiser: Any = (torch.optim.Adam if self.optimiser == "adam" else Soap)(network.parameters())
         part = "training-" + digest([stage, self.seed, steps, rates, network.state_dict(), data])[:16]
         first = 0
         if self.checkpoint.has(part):
@@ -45,36 +56,28 @@ class Trainer:
             network.load_state_dict(saved["network"])
             if first < steps:
                 optimiser.load_state_dict(saved["optimiser"])
-        device = next(network.parameters()).device
+        parameters = list(network.parameters())
         network.requires_grad_(True)
         bar = trange(first, steps, desc=stage, leave=False, disable=not self.progress)
         for step in bar:
             for group in optimiser.param_groups:
                 group["lr"] = self._rate(step / steps, step, rates)
-            optimiser.zero_grad()
+            for parameter in parameters:
+                parameter.grad = None
             with torch.enable_grad():
                 value = loss(np.random.default_rng([self.seed, step, *stage.encode()]))
                 # The logarithm keeps the gradient's size, and so the optimiser's epsilon, in proportion.
                 value.log().backward()
-            if math.isfinite(nn.utils.clip_grad_norm_(network.parameters(), 1e3)):
-                if optimiser.state:
+            if _clip(parameters):
+                # Adam makes its state on torch's default device.
+                with parameters[0].device if self.optimiser == "adam" else nullcontext():
                     optimiser.step()
-                else:
-                    with device:  # an optimiser makes its state on torch's default device
-                        optimiser.step()
             if self.observer:
                 self.observer(stage, value.item())
             if step + 1 == steps or self.checkpoint.due():
                 state = optimiser.state_dict() if step + 1 < steps else None
                 self.checkpoint.save(part, {"steps": step + 1, "network": network.state_dict(), "optimiser": state})
         network.requires_grad_(False).zero_grad()
-
-    def _optimiser(self, network: nn.Module) -> torch.optim.Optimizer:
-        if self.optimiser == "adam":
-            return torch.optim.Adam(network.parameters())
-        from pytorch_optimizer import SOAP
-
-        return SOAP(network.parameters(), betas=(0.95, 0.99), weight_decay=0.0, precondition_frequency=20)
 
     def _rate(self, share: float, step: int, rates: tuple[float, float]) -> float:
         first, last = rates

@@ -17,6 +17,7 @@ from pyro_dahmc.support.checkpoint import Checkpoint
 
 _DECISIVE = 3.0  # the log of the odds that a richer form needs
 _CANDIDATES = 24
+_VARIATION_SD = 1.2  # of the logarithm of its size
 
 
 @dataclass(frozen=True)
@@ -48,25 +49,37 @@ def weigh_forms(case: Case, settings: Settings, checkpoint: Checkpoint) -> Forms
 
 def _weigh(case: Case, settings: Settings) -> dict[str, Any]:
     basis, form = case.solver.setup.basis, settings.prior.form
-    centre, sd = prior = usual_scales(case, settings)
+    prior = usual_scales(case, settings)
     level = replace(basis, degree=0, steps=())
-    constant = stepped = fit_rig(case, level, prior, centre, None, False)
+    constant = stepped = fit_rig(case, level, prior, prior[0], None, False)
     if basis.steps:
         stepped = _fit_richer(constant, replace(level, steps=basis.steps), prior, constant.scales, False)
     if form == "field":
         field = _fit_richer(stepped, basis, prior, stepped.scales, True)
     else:
-        # A real h varies by a share of itself, however wide the prior that had to hold its size.
-        size = (
-            np.abs(np.cumsum(stepped.parameters[: stepped.case.solver.setup.basis.size])).mean() / case.model.prior.sd
-        )
-        usual = np.log([0.6 * max(size, 0.03), min(0.3 * max(size, 0.03), 0.5)])
-        richer = centre._replace(variation=usual), sd._replace(variation=np.full(2, 1.2))
-        field = _fit_richer(stepped, basis, richer, stepped.scales._replace(variation=usual), True)
+        field = _fit_variation(stepped, basis, prior)
     log_odds = max(field.log_evidence, stepped.log_evidence) - constant.log_evidence
     found = {"field": field[2:], "log_odds": log_odds, "jump": _undeclared_jump(stepped, field, prior)}
     is_constant = form == "constant" or (form is None and log_odds < _DECISIVE)
     return found | ({"constant": constant[2:]} if is_constant else {})
+
+
+def _fit_variation(stepped: RigFit, basis: ChebyshevBasis, prior: tuple[Scales, Scales]) -> RigFit:
+    """A real h varies by a share of itself, however wide the prior that had to hold its size."""
+    levels = np.cumsum(stepped.parameters[: stepped.case.solver.setup.basis.size])
+    size = max(np.abs(levels).mean() / stepped.case.model.prior.sd, 0.03)
+    usual = np.log([0.6 * size, min(0.3 * size, 0.5)])
+
+    def fit(profile_freedom: float) -> RigFit:
+        widths = np.array([profile_freedom, _VARIATION_SD])
+        richer = prior[0]._replace(variation=usual), prior[1]._replace(variation=widths)
+        return _fit_richer(stepped, basis, richer, stepped.scales._replace(variation=usual), True)
+
+    field = fit(_VARIATION_SD)
+    t, x = field.case.problem.axes(*FIELD_GRID)
+    profile = (basis.at(t[:, None], x) @ field.parameters[: basis.size]).mean(0)
+    # A profile can mimic the sensors' errors. One that has grown until h is negative is doing so, and may not grow.
+    return fit(1e-3) if profile.min() < 0 and field.scales.variation[0] > usual[0] else field
 
 
 def _in_basis(fit: RigFit, basis: ChebyshevBasis) -> Array:

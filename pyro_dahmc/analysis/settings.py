@@ -195,13 +195,13 @@ class SamplerSettings:
     subchain_length: int | None
     error_model: bool
     exact_move_prob: float
-    lookahead: int
+    lookahead: int | None
 
     def __post_init__(self) -> None:
         require_choice("sampler.name", self.name, SAMPLERS)
         require_positive("sampler.", self, "target_accept_prob", "num_steps", "subchain_length")
         require((self.target_accept_prob or 0) < 1, "sampler.target_accept_prob must be below 1.")
-        require(0 <= self.lookahead <= 1024, "sampler.lookahead must be from 0 to 1024.")
+        require(0 <= (self.lookahead or 0) <= 1024, "sampler.lookahead must be from 0 to 1024.")
         require(0 <= self.exact_move_prob <= 1, "sampler.exact_move_prob must lie between 0 and 1.")
 
     @property

@@ -180,7 +180,9 @@ def _march(scheme: Scheme, stencil: Stencil, work: _Workspace, conditions: Any, 
         entry = load(work.diagonal, node - _fill_stretch(scheme, node, 1, work))
         below = load(left, 0) if node == 1 else load(initial, node - 1)
         above = load(right, 0) if node == nodes - 2 else load(initial, node + 1)
-        store(pivots, 3 * node + _SOURCE, multiply_subtract(entry, load(initial, node), multiply_add(1.0, below, above)))
+        store(
+            pivots, 3 * node + _SOURCE, multiply_subtract(entry, load(initial, node), multiply_add(1.0, below, above))
+        )
         store(pivots, 3 * node + _REDUCED, load(initial, node))
 
     for level in range(levels):

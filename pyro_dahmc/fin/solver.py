@@ -34,6 +34,7 @@ class FinSolver(ArrayMap):
     """
 
     takes_batches = True
+    lanes = LANES
 
     def __init__(
         self, problem: FinProblem, t: Any, x: Any, *, degree: int = 10, nt: int = 401, nx: int = 401,
@@ -82,8 +83,7 @@ class FinSolver(ArrayMap):
                 return
             filled = np.minimum(np.arange(rows.start, rows.start + LANES), count - 1)
             lanes = (
-                values[filled].T.copy() if values.ndim == 2 else values.repeat(LANES).reshape(-1, LANES)
-                for values in inputs
+                values[filled].T.copy() if same is None else same for values, same in zip(inputs, shared, strict=True)
             )
             out = np.zeros((size, LANES))
             march(self._scheme, stencil, *lanes, out[:0], out)
@@ -91,6 +91,7 @@ class FinSolver(ArrayMap):
 
         in_lanes = count if count % LANES >= _WORTH_LANES else count - count % LANES
         blocks = [range(start, min(start + LANES, count)) for start in range(0, in_lanes, LANES)]
+        shared = [values.repeat(LANES).reshape(-1, LANES) if blocks and values.ndim == 1 else None for values in inputs]
         run_all(solve_block, [*blocks, *range(in_lanes, count)])
         return predictions
 

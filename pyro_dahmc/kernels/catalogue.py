@@ -79,8 +79,8 @@ class DelayedAcceptanceHMC(_HamiltonianKernel):
     :param subchain_length: surrogate transitions for each exact solve (1).
     :param error_model: learn the surrogate's bias in warm-up, and subtract it (False).
     :param exact_move_prob: the share of transitions that are random-walk steps on the exact model (0).
-    :param lookahead: after warm-up, run this many first stages ahead and solve them as one batch (0). The
-        draws stay the same. It pays for a solver that is faster in batches, and seldom disagrees.
+    :param lookahead: after warm-up, run this many first stages ahead and solve them as one batch. The draws
+        stay the same. By default it is done for a :class:`~pyro_dahmc.FinSolver` that seldom disagrees; 0 is off.
     :param checkpoint: a :class:`~pyro_dahmc.Checkpoint` to save to and resume from.
     :param options: the other options of :class:`pyro.infer.HMC`, by keyword.
     """

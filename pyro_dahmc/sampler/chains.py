@@ -38,14 +38,14 @@ class Chains:
         self.transition = Transition(self.warmup.surrogate(), target.exact, options, Tuning(options.step_size, metric))
         self.state = self.transition.state_at(positions)
         self.extra_solves = np.zeros(len(positions), int)  # those that belong to no transition
-        self._lookahead = Lookahead(options.lookahead)
+        self.lookahead = Lookahead(options.lookahead)
         #: False while the state is being changed: an interruption then must not be saved.
         self.consistent = True
 
     def move_to(self, positions: Array) -> None:
         self.transition = replace(self.transition, surrogate=self.warmup.surrogate())
         self.state = self.transition.state_at(positions)
-        self.extra_solves += self._lookahead.discard()
+        self.extra_solves += self.lookahead.set_back()
         if self.pool:
             self.pool.members = self.transition.state_at(self.pool.members.position).point
 
@@ -60,7 +60,7 @@ class Chains:
             solving = timetable.tuned if self.options.pooled and not self.options.error_model else timetable.settled
             if self.target.exact is not None and self.time >= solving:
                 self._anchor(self.target.exact, insist=self.time >= timetable.end)
-            state, info = self._move(tuning, self._rng(self.time))
+            state, info = self._move(tuning)
             self.state, self.time = state, self.time + 1
             if tuning:
                 self.transition, self.state = self.warmup.adapt(self.transition, state, info, self.time)
@@ -77,15 +77,15 @@ class Chains:
     def _rng(self, time: int, stream: int = 0) -> np.random.Generator:
         return np.random.default_rng((self.seed, time, stream))
 
-    def _move(self, tuning: bool, rng: np.random.Generator) -> tuple[State, Info]:
+    def _move(self, tuning: bool, stream: int = 0) -> tuple[State, Info]:
         """Nothing changes until the solves have returned."""
         transition, before, pool = self.transition, self.state, self.pool
-        ahead = bool(self.options.lookahead) and not tuning and before.exact_energy is not None and pool is None
-        if ahead:
-            draft = self._lookahead.next(transition, before, self.time, self._rng)
+        staged = before.exact_energy is not None and pool is None
+        if staged and not tuning:
+            draft = self.lookahead.next(transition, before, self.time, self._rng)
         elif pool is None:
-            draft = transition.draft(before, rng)
-        elif transition.skips_surrogate(before, rng):
+            draft = transition.draft(before, self._rng(self.time, stream))
+        elif transition.skips_surrogate(before, rng := self._rng(self.time, stream)):
             draft = transition.exact_only_draft(before, rng)
         else:
             draft = pool.offer(transition, self.seed, rng)
@@ -93,8 +93,8 @@ class Chains:
         self.consistent = False
         if pool and draft.from_pool:
             pool.take_back(before, info)
-        if ahead and (info.records["second_accepted"] != draft.moved).any():
-            self.extra_solves += self._lookahead.discard()
+        if staged:
+            self.extra_solves += self.lookahead.follow(draft, info.records)
         return state, info
 
     def _anchor(self, exact: Potential, insist: bool) -> None:
@@ -110,5 +110,5 @@ class Chains:
                 "Check its data for NaN, and give initial_params where the solver works.",
             )
             attempt += 1
-            self.state, info = self._move(True, self._rng(self.time, 1 + attempt))
+            self.state, info = self._move(True, 1 + attempt)
             self.extra_solves += info.records["exact_solve"]

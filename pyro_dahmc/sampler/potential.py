@@ -63,6 +63,8 @@ class Potential(ABC):
     batched = True
     #: How many positions are worth announcing to :meth:`expect`.
     width = 1
+    #: How many positions cost little more than one, on the same core.
+    lanes = 1
 
     @abstractmethod
     def energy(self, positions: Array) -> Array: ...

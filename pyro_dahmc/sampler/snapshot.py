@@ -26,6 +26,7 @@ def snapshot(chains: Chains) -> dict[str, Any]:
         "point": list(chains.state.point),
         "exact_energy": chains.state.exact_energy,
         "extra_solves": chains.extra_solves,
+        "setbacks": [chains.lookahead.transitions, chains.lookahead.setbacks],
         "tuning": [tuning.step_size, tuning.metric.root, tuning.stretch],
         "adapter": vars(warmup.adapter),
         "bias": warmup.bias and list(warmup.bias),
@@ -40,6 +41,7 @@ def restore(chains: Chains, saved: dict[str, Any]) -> None:
     warmup = chains.warmup
     chains.seed = warmup.seed = saved["seed"]
     chains.time, chains.extra_solves = saved["time"], saved["extra_solves"]
+    chains.lookahead.transitions, chains.lookahead.setbacks = saved.get("setbacks", (0, 0))
     warmup.adapter = StepSizeAdapter(**saved["adapter"])
     warmup.bias = saved["bias"] and Bias(*saved["bias"])
     warmup.draws = list(saved["warmup_draws"])

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -26,18 +27,26 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers)
 
 
-def run_all(work: Callable[[Any], None], items: Sequence[Any]) -> None:
-    """Apply ``work``, which should release the GIL, to every item. The calling thread takes a share."""
-    threads = min(len(items), available_cores()) if len(items) > 1 else 1
+def run_all(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Apply ``work``, which should release the GIL, to every item. Each thread, the caller's too, takes the next."""
+    if len(items) == 1 or (threads := min(len(items), available_cores())) == 1:
+        return [work(item) for item in items]
+    results, waiting = [None] * len(items), deque(enumerate(items))
 
-    def share(first: int) -> None:
-        for item in items[first::threads]:
-            work(item)
+    def share() -> None:
+        while True:
+            try:
+                index, item = waiting.popleft()
+            except IndexError:
+                return
+            results[index] = work(item)
 
-    others = [_pool(os.getpid(), available_cores() - 1).submit(share, first) for first in range(1, threads)]
-    share(0)
+    others = [_pool(os.getpid(), available_cores() - 1).submit(share) for _ in range(1, threads)]
+    share()
     for other in others:
-        other.result()
+        if not other.cancel():
+            other.result()
+    return results
 
 
 @contextmanager

@@ -10,7 +10,10 @@ from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.sampler.potential import Point, Potential, leapfrog
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.compiling import compiled
+from pyro_dahmc.support.threads import run_all
 from pyro_dahmc.surrogates.likelihood import Regression, Terms, potential_terms
+
+_BLOCK = 32  # chains for one thread; it is fixed, so that the draws do not depend on the number of cores
 
 
 class _Folded(NamedTuple):
@@ -22,6 +25,10 @@ class _Folded(NamedTuple):
     hidden: Array  # (depth - 1, width, width)
     hidden_bias: Array
     exit: Array  # from the last hidden layer to the correction
+    # Transposes, in float32: a rounded gradient still gives a valid trajectory.
+    entry_back: Array
+    hidden_back: Array
+    exit_back: Array
 
 
 @compiled(error_model="numpy", fastmath={"contract"})
@@ -65,22 +72,22 @@ def _evaluate(net: _Folded, positions: Array) -> tuple[Array, Array]:
             residuals[chain, index] = bias[index] + linear[index] - correction[chain, index]
 
     energies, gradient, pull = potential_terms(net.terms, positions, residuals)
-    back = np.dot(pull.astype(np.float32), net.exit.T) * slopes[-1]
+    back, both = np.dot(pull.astype(np.float32), net.exit_back), np.empty(first.shape, np.float32)
     for layer in range(len(net.hidden) - 1, -1, -1):
-        back = np.dot(back, net.hidden[layer].T) * slopes[layer]
+        back = np.dot(back * slopes[layer + 1], net.hidden_back[layer])
     for chain in range(chains):
-        linear = first[chain, width:]
+        linear = both[chain, width:]
         for unit in range(width):
-            first[chain, unit] = back[chain, unit]
+            both[chain, unit] = back[chain, unit] * slopes[0, chain, unit]
         for index in range(outputs):
             linear[index] = -pull[chain, index]
-    return energies, gradient + np.dot(first, net.entry.T)
+    return energies, gradient + np.dot(both, net.entry_back)
 
 
 _leapfrog = njit(inline="always")(leapfrog)
 
 
-@compiled(error_model="numpy")
+@compiled(error_model="numpy", nogil=True)
 def _trajectory(net: _Folded, root: Array, transposed: Array, start: Any, step: float, count: int) -> Any:
     return _leapfrog(_evaluate, net, np.dot, root, transposed, start, step, count)
 
@@ -105,13 +112,17 @@ class FusedPotential(Potential):
             terms = terms._replace(leftover=float(((residual - frame @ (residual @ frame)) ** 2).sum()))
             response, decoder, residual = response @ frame, decoder @ frame, residual @ frame
         width = len(first_bias)
+        entry = np.ascontiguousarray(np.hstack([root @ encoder @ first, -response]))
+        weights = np.array([weight for weight, _ in hidden], np.float32).reshape(-1, width, width)
+        leaving = np.ascontiguousarray(last @ decoder, np.float32)
         self._net = _Folded(
             terms,
-            np.ascontiguousarray(np.hstack([root @ encoder @ first, -response])),
+            entry,
             np.r_[(mean - centre) @ encoder @ first + first_bias, residual],
-            np.array([weight for weight, _ in hidden], np.float32).reshape(-1, width, width),
+            weights,
             np.array([bias for _, bias in hidden], np.float32).reshape(-1, width),
-            np.ascontiguousarray(last @ decoder, np.float32),
+            leaving,
+            *(np.ascontiguousarray(matrix.mT, np.float32) for matrix in (entry, weights, leaving)),
         )
 
     def energy(self, positions: Array) -> Array:
@@ -122,8 +133,15 @@ class FusedPotential(Potential):
 
     def trajectory(self, start: Point, momentum: Array, metric: Metric, step: float, count: int) -> tuple[Point, Array]:
         metric = metric.dense()
-        state = np.ascontiguousarray(start.position), momentum, start.gradient
-        *end, momentum = _trajectory(
-            self._net, np.ascontiguousarray(metric.root), metric.transposed, state, step, count
+        root, state = (
+            np.ascontiguousarray(metric.root),
+            (np.ascontiguousarray(start.position), momentum, start.gradient),
         )
+
+        def glide(first: int) -> tuple[Array, ...]:
+            block = tuple(part[first : first + _BLOCK] for part in state)
+            return _trajectory(self._net, root, metric.transposed, block, step, count)
+
+        blocks = run_all(glide, range(0, len(momentum), _BLOCK))
+        *end, momentum = blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
         return Point(*end), momentum

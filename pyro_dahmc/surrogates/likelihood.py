@@ -92,8 +92,9 @@ class ArrayPotential(Potential):
     width = 64
 
     def __init__(
-        self, regression: Regression, predict: Callable[[Array], Array], adjoint: Any, general: Potential
+        self, regression: Regression, predict: Callable[[Array], Array], adjoint: Any, general: Potential, lanes: int
     ) -> None:
+        self.lanes = lanes
         self.regression, self.predict, self.adjoint, self.general = regression, predict, adjoint, general
         self._expected: list[Array] = []
         self._ahead: dict[bytes, float] = {}

@@ -159,5 +159,7 @@ class RegressionModel:
         )
         adjoint = forward.array_adjoint() if on_cpu and offers(forward, "array_adjoint") else None
         if compiled is None and (adjoint or offers(forward, "predict")):
-            return ArrayPotential(self._regression, partial(predict, forward), adjoint, general)
+            return ArrayPotential(
+                self._regression, partial(predict, forward), adjoint, general, getattr(forward, "lanes", 1)
+            )
         return compiled or general

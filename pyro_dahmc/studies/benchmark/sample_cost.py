@@ -27,16 +27,13 @@ from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.support.threads import available_cores, own_threads
 
-BASELINE, ONE_CHAIN, BATCH = "exact-adjoint HMC", "da_hmc, 1 chain, lookahead", "da_hmc, 64 chains"
+BASELINE, ONE_CHAIN, BATCH = "exact-adjoint HMC", "da_hmc, 1 chain", "da_hmc, 64 chains"
 _TRAINED = ("delayed", "batched", "tinyda")
 # Each HMC is run at several tunings, the baseline as much as ours, and its cheapest one stands.
 _CONTENDERS: dict[str, tuple[str, list[dict[str, Any]]]] = {
     BASELINE: ("adjoint_hmc", [{"target_accept_prob": rate} for rate in (0.8, 0.65, 0.9, 0.95)]),
-    ONE_CHAIN: (
-        "delayed",
-        [{"target_accept_prob": rate, "subchain_length": 1, "lookahead": 16} for rate in (0.95, 0.9, 0.8)],
-    ),
-    "da_hmc, 1 chain": ("delayed", [{"target_accept_prob": rate, "subchain_length": 1} for rate in (0.95, 0.9, 0.8)]),
+    ONE_CHAIN: ("delayed", [{"target_accept_prob": rate, "subchain_length": 1} for rate in (0.95, 0.9, 0.8)]),
+    "da_hmc, 1 chain, lookahead=0": ("delayed", [{"target_accept_prob": 0.9, "subchain_length": 1, "lookahead": 0}]),
     BATCH: ("batched", [{"chains": 64, "target_accept_prob": rate, "subchain_length": 1} for rate in (0.95, 0.9, 0.8)]),
     "da_hmc, 8 chains, subchains of 3": ("batched", [{"chains": 8, "subchain_length": 3}]),
     "da_nuts, 1 chain": ("delayed", [{"name": "da_nuts", "target_accept_prob": 0.85}]),

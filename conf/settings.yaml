@@ -103,8 +103,8 @@ sampler: # sampler=NAME sets the name and its target
 
 mcmc:
   num_chains: 8
-  num_samples: 400 # for each chain
-  warmup_steps: 150
+  num_samples: 375 # for each chain
+  warmup_steps: 100
 
 solver: # null is 401 (nx is 101 with a body), or finer where the data need it
   nt: null

@@ -2,9 +2,11 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from pyro_dahmc.analysis.case import Case, check_size
@@ -14,7 +16,7 @@ from pyro_dahmc.analysis.forms import weigh_forms
 from pyro_dahmc.analysis.grid_choice import choose_grid
 from pyro_dahmc.analysis.learners import check_surrogate_files, make_learner
 from pyro_dahmc.analysis.loading import load_table
-from pyro_dahmc.analysis.result import BiotResult
+from pyro_dahmc.analysis.result import BiotResult, lightened
 from pyro_dahmc.analysis.result_files import write_result
 from pyro_dahmc.analysis.resuming import claim_checkpoint, open_checkpoint
 from pyro_dahmc.analysis.run_folder import inherited
@@ -23,8 +25,11 @@ from pyro_dahmc.analysis.settings import DataSettings, Settings
 from pyro_dahmc.analysis.summarise import Sampled, summarise
 from pyro_dahmc.analysis.surrogate_files import save_surrogate
 from pyro_dahmc.errors import SurrogateWarning
+from pyro_dahmc.kernels.export import effective_sizes
 from pyro_dahmc.kernels.pyro_private import draws_made
 from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.support.compiling import compiling_announced
+from pyro_dahmc.support.forking import Helper
 from pyro_dahmc.support.threads import own_threads
 from pyro_dahmc.surrogates.training import Trainer
 from pyro_dahmc.tables.table import is_paths
@@ -54,7 +59,12 @@ def infer_biot(data: Any = None, *, output_dir: str | Path | None = None, **sett
 def analyse(settings: Settings, folder: Path | None, source: Any = None) -> BiotResult:
     """If sampling is interrupted, what was drawn is written before the interruption is passed on."""
     checkpoint = open_checkpoint(folder, settings)
-    with own_threads(settings.threads), warnings.catch_warnings():
+    with (
+        own_threads(settings.threads),
+        compiling_announced(settings.progress),
+        warnings.catch_warnings(),
+        Helper(partial(_load_libraries, drawing=folder is not None)) as helper,
+    ):
         warnings.simplefilter("ignore", SurrogateWarning)  # the result's own warnings say it
         table, simulation = load_table(settings, source)
         case = load_case(settings, table, simulation)
@@ -73,16 +83,30 @@ def analyse(settings: Settings, folder: Path | None, source: Any = None) -> Biot
             if interruption:
                 raise interruption
         main, interruption = _sample(case, settings, checkpoint)
-        result = summarise(main, constant, forms, settings, grid_error)
+        result = summarise(main, constant, forms, settings, grid_error, helper)
         if folder is not None:
-            from pyro_dahmc.report.page import write_report
-
+            report = helper.begin(partial(_write_report, lightened(result), folder))
             save_surrogate(folder / "surrogate.safetensors", main.trained.learner.surrogate, case.solver)
             write_result(folder, result)
-            write_report(result, folder)
+            report()
     if interruption:
         raise interruption
     return result
+
+
+def _load_libraries(drawing: bool) -> None:
+    """These take a second to load, and only the helper needs them."""
+    effective_sizes(np.arange(16.0).reshape(2, 8, 1))
+    if drawing:
+        from pyro_dahmc.report import page, style  # noqa: F401
+
+        style.png_of(style.panels(1)[0])
+
+
+def _write_report(result: BiotResult, folder: Path) -> None:
+    from pyro_dahmc.report.page import write_report
+
+    write_report(result, folder)
 
 
 def _sample(case: Case, settings: Settings, checkpoint: Checkpoint) -> tuple[Sampled, KeyboardInterrupt | None]:

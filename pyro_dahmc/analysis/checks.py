@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import stats
+from scipy import special
 
 from pyro_dahmc.analysis.case import Case
 from pyro_dahmc.analysis.grid_choice import GridError
@@ -102,7 +102,7 @@ def _spikes(evidence: Evidence) -> Iterator[str]:
         handled = "The Student-t likelihood discounts them, and the boundary fits leave them out; check the wiring."
         yield f"The table has {case.spikes.sum()} spikes, the first at {where}. {handled if robust else remedy}"
     elif not robust:
-        limit = stats.norm.isf(_RARE / len(evidence.residuals)) * evidence.summary["sigma"]["mean"]
+        limit = -special.ndtri(_RARE / len(evidence.residuals)) * evidence.summary["sigma"]["mean"]
         if outliers := int((np.abs(evidence.residuals) > limit).sum()):
             yield f"{outliers} observations are outliers, over {limit:.2g} from the fit, and distort it. {remedy}"
 
@@ -147,16 +147,16 @@ def _conflict(evidence: Evidence) -> Iterator[str]:
         # If the prior is right, the mean's squared length has one degree of freedom for each informed direction.
         informed = max(z.shape[1] - z.var(0).sum(), 1.0)
         noise = z.shape[1] / max(evidence.summary["ess"]["min"], 1.0)
-        if z.size and (z.mean(0) ** 2).sum() - 2 * noise > stats.chi2.isf(_RARE, informed + 1):
+        if z.size and (z.mean(0) ** 2).sum() - 2 * noise > special.chdtri(informed + 1, _RARE):
             yield (
                 f"The prior and the data are in conflict: the fit needs values of {subject} that the prior makes "
                 f"very unlikely. {remedy}"
             )
-    sigma, noise_prior = evidence.summary["sigma"]["mean"], stats.gamma(model.noise_shape, scale=1 / model.noise_rate)
-    if noise_prior.sf(sigma) < _RARE:
+    sigma = evidence.summary["sigma"]["mean"]
+    if special.gammaincc(model.noise_shape, model.noise_rate * sigma) < _RARE:
         yield (
             f"The noise prior and the data are in conflict: sigma is {sigma:.2g}, but the prior expects "
-            f"{noise_prior.mean():.2g}. Lower noise.rate."
+            f"{model.noise_shape / model.noise_rate:.2g}. Lower noise.rate."
         )
 
 

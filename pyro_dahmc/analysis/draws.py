@@ -16,8 +16,13 @@ def spread_evenly(draws: Array, count: int) -> Array:
 
 
 def describe(draws: Array) -> Array:
-    """Mean, sd and the 95% interval, over the first axis."""
-    return np.stack([draws.mean(0), draws.std(0, ddof=1), *np.quantile(draws, [0.025, 0.975], axis=0)])
+    """Mean, sd and the 95% interval, over the first axis. Sorting is several times quicker than ``np.quantile``."""
+    ordered, (weights, ranks) = np.sort(draws, axis=0), np.modf(np.array([0.025, 0.975]) * (len(draws) - 1))
+    limits = (
+        (1 - weight) * ordered[rank] + weight * ordered[min(rank + 1, len(draws) - 1)]
+        for weight, rank in zip(weights, ranks.astype(int), strict=True)
+    )
+    return np.stack([draws.mean(0), draws.std(0, ddof=1), *limits])
 
 
 def draws_of(case: Case, mcmc: BatchedMCMC) -> tuple[dict[str, Array], Array]:

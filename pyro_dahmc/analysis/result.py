@@ -1,6 +1,6 @@
 """What an analysis returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import xarray as xr
@@ -52,3 +52,8 @@ class BiotResult:
     def __repr__(self) -> str:
         average, warnings = self.summary["biot_mean"], self.summary["warnings"]
         return f"BiotResult(mean Bi {average['mean']:.4g} +- {average['sd']:.2g}, {len(warnings)} warnings)"
+
+
+def lightened(result: BiotResult) -> BiotResult:
+    """Without its largest group, which no figure shows."""
+    return replace(result, groups={name: group for name, group in result.groups.items() if name != "log_likelihood"})

@@ -1,6 +1,7 @@
 """From finished chains to a :class:`BiotResult`."""
 
 from dataclasses import asdict
+from functools import partial
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from pyro_dahmc.kernels.pyro_private import chain_diagnostics
 from pyro_dahmc.sampler.statistics import acceptance_rates
 from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.forking import Helper
 from pyro_dahmc.support.tensors import to_array
 
 FORMAT_VERSION = 1
@@ -30,13 +32,9 @@ FORMAT_VERSION = 1
 
 def surrogate_error(case: Case, surrogate: Any, parameters: Array) -> float:
     """The mean absolute error against the exact solver."""
-    errors = [np.abs(predict(surrogate, row[None]) - exact) for row, exact in _with_solves(case, parameters)]
-    return float(np.mean(errors))
-
-
-def _with_solves(case: Case, parameters: Array) -> Any:
     chosen = spread_evenly(parameters, 256)
-    return zip(chosen, case.solver.predict(chosen), strict=True)
+    approximate = np.vstack([predict(surrogate, chosen[start : start + 8]) for start in range(0, len(chosen), 8)])
+    return float(np.abs(approximate - case.solver.predict(chosen)).mean())
 
 
 class Sampled(NamedTuple):
@@ -46,30 +44,28 @@ class Sampled(NamedTuple):
 
 
 def summarise(
-    main: Sampled, constant: Sampled | None, forms: Forms, settings: Settings, grid_error: GridError
+    main: Sampled, constant: Sampled | None, forms: Forms, settings: Settings, grid_error: GridError, helper: Helper
 ) -> BiotResult:
     """``main`` is the field's run, and ``constant`` that of one h, if the data support no more."""
     case, trained, mcmc = main
     draws, parameters = draws_of(case, mcmc)
     records, setup = chain_records(mcmc), case.solver.setup
+    runs = [main] if constant is None else [main, constant]
+    named = [values for run in runs for values in draws_of(run.case, run.mcmc)[0].values()]
+    every = np.dstack([values for values in named if values.shape[1] == records.shape[1]])
+    mixing = helper.begin(partial(_mixing, every, setup.basis.size))
+    fields = field_group(case, parameters, forms.uncertainty_left)
+    answers = _answers(constant or main, forms, settings)
+    error = surrogate_error(case, trained.learner.surrogate, parameters)
     log_likelihood, fitted, white = exact_fit(case, parameters, draws["sigma"].ravel())
+    ess, r_hat, worst_r_hat = mixing()
     residuals = case.observations - fitted
-    ess, r_hat = effective_sizes(draws["alpha"]), r_hats(draws["alpha"])
     first, second = acceptance_rates(records)
     average = setup.coefficients(parameters) @ setup.basis.averages()
-    runs = [main] if constant is None else [main, constant]
     refining = trained.refinement.seconds if trained.refinement else 0.0
-    every = np.dstack(
-        [
-            values
-            for run in runs
-            for values in draws_of(run.case, run.mcmc)[0].values()
-            if values.shape[1] == records.shape[1]
-        ]
-    )
     summary: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
-        **_answers(constant or main, forms, settings),
+        **answers,
         "exact": settings.sampler.exact,
         "sampler": settings.sampler.name,
         "surrogate": settings.surrogate.name,
@@ -80,11 +76,11 @@ def summarise(
             "sampling": sum(run.mcmc.seconds["sampling"] for run in runs),
         },
         "ess": {"mean": ess.mean(), "min": ess.min()},
-        "r_hat_max": r_hats(every[..., np.ptp(every, axis=(0, 1)) > 0]).max(initial=r_hat.max()),
+        "r_hat_max": worst_r_hat,
         "acceptance": {"first": first, "second": second},
         "divergences": sum(int(chain_records(run.mcmc)["diverging"].sum()) for run in runs),
         "exact_solves": sum(chain.get("exact solves", 0) for run in runs for chain in chain_diagnostics(run.mcmc)),
-        "surrogate_error": surrogate_error(case, trained.learner.surrogate, parameters),
+        "surrogate_error": error,
         "biot_mean": figures_of(average),
         "h_mean": case.h_per_biot and figures_of(case.h_per_biot * average),
         "sigma": figures_of(draws["sigma"].ravel()),
@@ -109,7 +105,6 @@ def summarise(
         },
         "versions": {name: version(name) for name in ("pyro_dahmc", "torch", "pyro-ppl", "numpy", "numba", "arviz")},
     }
-    fields = field_group(case, parameters, forms.uncertainty_left)
     if forms.uncertainty_left is not None:
         summary["uninformed"] = uninformed_stretches(case, parameters, forms.uncertainty_left)
     doubts = tuple(doubt for run in runs if run.trained.learner.outcome for doubt in run.trained.learner.outcome.doubts)
@@ -130,6 +125,13 @@ def summarise(
     if constant is not None:
         groups["posterior_constant"] = posterior_group(constant.case, draws_of(constant.case, constant.mcmc)[0])
     return BiotResult(_plain(summary), asdict(settings), groups)
+
+
+def _mixing(every: Array, coefficients: int) -> tuple[Array, Array, float]:
+    """The ESS and R-hat of Bi's coefficients, which come first, and the worst R-hat of all that varies."""
+    counted = (np.ptp(every, axis=(0, 1)) > 0) | (np.arange(every.shape[2]) < coefficients)
+    r_hat = r_hats(every[..., counted])
+    return effective_sizes(every[..., :coefficients]), r_hat[:coefficients], r_hat.max()
 
 
 def _answers(run: Sampled, forms: Forms, settings: Settings) -> dict[str, Any]:

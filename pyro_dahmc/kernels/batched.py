@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from pyro import poutine
 from pyro.infer import MCMC
-from tqdm.auto import trange
 
 from pyro_dahmc.errors import require
 from pyro_dahmc.kernels.life_cycle import Kernel
 from pyro_dahmc.kernels.model_density import Sites
 from pyro_dahmc.kernels.pyro_private import store_run
 from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.progress_bars import progress_bar
 
 
 class BatchedMCMC(MCMC):
@@ -57,7 +57,7 @@ class BatchedMCMC(MCMC):
         draws: list[Array] = []
         try:
             for phase, count in ("Warmup", self.warmup_steps), ("Sample", self.num_samples):
-                with trange(count, desc=phase, disable=self._disable_progbar) as bar:
+                with progress_bar(range(count), phase, not self._disable_progbar) as bar:
                     for _ in bar:
                         positions = run.advance()
                         if phase == "Sample":

@@ -1,35 +1,39 @@
 """The report: one HTML page that needs no other file."""
 
 import base64
+from collections.abc import Callable
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
 from pyro_dahmc.analysis.answers import verdict
 from pyro_dahmc.analysis.configuration import flatten
 from pyro_dahmc.analysis.draws import describe
-from pyro_dahmc.analysis.result import BiotResult
+from pyro_dahmc.analysis.result import BiotResult, lightened
 from pyro_dahmc.report import figures
-from pyro_dahmc.report.style import headline, number, save, with_interval
-from pyro_dahmc.support.files import write_text
+from pyro_dahmc.report.numbers import headline, number, with_interval
+from pyro_dahmc.report.style import png_of
+from pyro_dahmc.support.files import replacing, write_text
+from pyro_dahmc.support.forking import Helper
+
+Drawing = Callable[[], Figure]
 
 
 def write_report(result: BiotResult, folder: str | Path) -> Path:
     """Write ``report.html`` and ``figures/`` into ``folder``, and return the page's path."""
     folder, units = Path(folder), figures.Units.of(result)
-    steady = result.summary["problem"].get("steady")
-    drawn = {"steady": figures.steady(result)} if steady else {"maps": figures.maps(result, units.field)}
-    if "heat_flux" in result.groups["predictions"] and not steady:
-        drawn["heat_flux"] = figures.maps(result, "heat_flux")
-    over_time = figures.profiles, figures.information, figures.fit, figures.residuals, figures.boundaries
-    for draw in (*(() if steady else over_time), figures.chains):
-        drawn[draw.__name__] = draw(result)
-    images = {
-        name: base64.b64encode(save(figure, folder / "figures" / f"{name}.png").read_bytes()).decode()
-        for name, figure in drawn.items()
-    }
+    drawings = list(_drawings(lightened(result), units.field).items())
+    with Helper() as helper:
+        others = helper.begin(partial(_rendered, drawings[1::2]))
+        pictures = _rendered(drawings[::2]) | others()
+    for name, picture in pictures.items():
+        with replacing(folder / "figures" / f"{name}.png") as scratch:
+            scratch.write_bytes(picture)
+    images = {name: base64.b64encode(pictures[name]).decode() for name, _ in drawings}
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["number"] = number
     template = environment.from_string(files("pyro_dahmc.report").joinpath("report.html").read_text("utf-8"))
@@ -44,6 +48,19 @@ def write_report(result: BiotResult, folder: str | Path) -> Path:
     )
     write_text(folder / "report.html", page)
     return folder / "report.html"
+
+
+def _drawings(result: BiotResult, field: str) -> dict[str, Drawing]:
+    if result.summary["problem"].get("steady"):
+        return {"steady": partial(figures.steady, result), "chains": partial(figures.chains, result)}
+    fields = {"maps": field} | ({"heat_flux": "heat_flux"} if "heat_flux" in result.groups["predictions"] else {})
+    others = figures.profiles, figures.residuals, figures.information, figures.boundaries, figures.fit, figures.chains
+    maps: dict[str, Drawing] = {name: partial(figures.maps, result, shown) for name, shown in fields.items()}
+    return maps | {draw.__name__: partial(draw, result) for draw in others}
+
+
+def _rendered(drawings: list[tuple[str, Drawing]]) -> dict[str, bytes]:
+    return {name: png_of(draw()) for name, draw in drawings}
 
 
 def _calibration(result: BiotResult) -> list[tuple[Any, ...]]:

@@ -1,12 +1,13 @@
 """What all figures share. They never touch pyplot, so a user's backend and open figures are left alone."""
 
+import io
 import math
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from pyro_dahmc.support.arrays import Array
@@ -19,7 +20,7 @@ MOST_SENSORS = 18
 def panels(count: int, columns: int = 3, height: float = 2.6, **shared: Any) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(11 if columns > 1 else 7, rows * height + 0.4), layout="constrained")
+    figure = Figure(figsize=(11 if columns > 1 else 7, rows * height + 0.4), dpi=100, layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
     for index in range(count, len(axes)):
         axes[index].remove()
@@ -50,32 +51,13 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$").lstrip("_")[:40]
 
 
+def png_of(figure: Figure) -> bytes:
+    picture = io.BytesIO()
+    FigureCanvasAgg(figure).print_png(picture)  # savefig would draw it twice
+    return picture.getvalue()
+
+
 def save(figure: Figure, path: Path) -> Path:
     with replacing(path) as scratch:
-        figure.savefig(scratch, format="png", dpi=100)
+        scratch.write_bytes(png_of(figure))
     return path
-
-
-def number(value: float | None, digits: int = 3) -> str:
-    if value is None:
-        return "n/a"
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".")
-
-
-def headline(summary: Mapping[str, Any]) -> list[tuple[str, dict[str, float], str]]:
-    """A label, four figures and a unit for each number that a rig's result leads with."""
-    names = (
-        ("h", "h_effective", "W/(m² K)"),
-        ("Conductivity", "conductivity", "W/(m K)"),
-        ("Heat rate", "heat_rate", "W"),
-    )
-    return [(label, summary[key], unit) for label, key, unit in names if summary.get(key)]
-
-
-def with_interval(figures: Mapping[str, float], unit: str, sign: str = "+-") -> str:
-    mean, sd, lower, upper = (figures[name] for name in ("mean", "sd", "lower", "upper"))
-    if sd <= 1e-9 * abs(mean):
-        return f"{number(mean)} {unit}, taken as exact"
-    digits = int(np.clip(math.floor(math.log10(abs(mean) + sd)) - math.floor(math.log10(sd)) + 2, 2, 6))
-    interval = f"{number(lower, digits)} to {number(upper, digits)}"
-    return f"{number(mean, digits)} {sign} {number(sd, 2)} {unit} (95%: {interval})"

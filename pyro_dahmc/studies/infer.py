@@ -2,7 +2,7 @@
 
 from pyro_dahmc.analysis.answers import verdict
 from pyro_dahmc.main_job import analyse
-from pyro_dahmc.report.style import headline, number, with_interval
+from pyro_dahmc.report.numbers import headline, number, with_interval
 from pyro_dahmc.studies.console import say
 from pyro_dahmc.studies.job import Job
 

@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from pyro_dahmc.analysis.run_folder import identity_of
 from pyro_dahmc.errors import require
 from pyro_dahmc.studies.job import Job
 from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.support.progress_bars import progress_bar
 
 
 @dataclass
@@ -35,7 +34,7 @@ class Cells:
 
     def own_indices(self, description: str) -> Iterable[int]:
         indices = range(self.options.shard, self.options.count, self.options.shards)
-        return tqdm(indices, desc=description, disable=not self.progress)
+        return progress_bar(indices, description, self.progress)
 
     def conclude(self, names: list[str], write: Callable[[list[Any]], None]) -> None:
         """Call ``write`` with every cell, once all have finished; the last shard to finish does."""

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from pyro_dahmc.sampler.potential import Potential
 from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.surrogates.tangent import LinearMap
 
 Forward = Callable[[Tensor], Tensor]
 
@@ -21,6 +22,9 @@ class InverseProblem(Protocol):
         """What the forward map is given at one position."""
 
     def potential_at(self, position: Tensor, forward: Forward) -> Tensor: ...
+
+    def derivatives(self, position: Array, tangent: LinearMap, shifts: Array, free: Array) -> tuple[Array, Array]:
+        """The potential's gradient and Hessian in the ``free`` coordinates, averaged over shifts of the predictions."""
 
     def parameters(self, positions: Array) -> Array: ...
 

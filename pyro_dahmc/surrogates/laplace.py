@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from pyro_dahmc.errors import SolverFailure, require
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
-from pyro_dahmc.surrogates.inverse_problem import Forward, InverseProblem
+from pyro_dahmc.surrogates.inverse_problem import InverseProblem
 from pyro_dahmc.surrogates.tangent import LinearMap
 
 Predictor = Callable[[Array], Array]
@@ -115,31 +114,15 @@ def energy_given(problem: InverseProblem, position: Array, predictions: Array, b
     return energy if math.isfinite(energy) else math.inf
 
 
-def _blurred(problem: InverseProblem, forward: Forward, blur: Array | None) -> Forward:
-    """The potential, averaged over predictions one posterior sd up and down.
+def _derivatives(
+    problem: InverseProblem, position: Array, tangent: LinearMap, blur: Array | None, free: Array
+) -> tuple[Array, Array]:
+    """The gradient and Hessian in the ``free`` coordinates, averaged over predictions one posterior sd up and down.
 
     With few observations the joint mode fits them exactly, at zero noise. The average is what a noise
     level sees once the parameters are integrated out; under normal noise it leaves their mode alone.
     """
-    if blur is None:
-        return lambda position: problem.potential_at(position, forward)
-    shift = to_tensor(blur)
-
-    def potential(position: Tensor) -> Tensor:
-        up = problem.potential_at(position, lambda parameters: forward(parameters) + shift.to(parameters))
-        return (up + problem.potential_at(position, lambda parameters: forward(parameters) - shift.to(parameters))) / 2
-
-    return potential
-
-
-def _derivatives(function: Forward, position: Array, free: Array) -> tuple[Array, Array]:
-    """The gradient and Hessian in the ``free`` coordinates."""
-    with torch.enable_grad():
-        point = to_tensor(position).requires_grad_()
-        (gradient,) = torch.autograd.grad(function(point), point, create_graph=True)
-        rows = to_tensor(np.eye(len(position))[free])
-        (hessian,) = torch.autograd.grad(gradient, point, rows, is_grads_batched=True)
-    return to_array(gradient)[free], to_array(hessian)[:, free]
+    return problem.derivatives(position, tangent, np.zeros((1, 1)) if blur is None else np.stack([blur, -blur]), free)
 
 
 def _inverse_root(hessian: Array, damping: float = 0.0) -> Array:
@@ -167,10 +150,11 @@ class _Search:
         free = ~self.drives
         if math.isinf(energy_given(self.problem, self.position, predictions, self.blur)):
             self.blur = None
-        potential = _blurred(self.problem, lambda _: to_tensor(predictions), self.blur)
+        size = len(parameters_of(self.problem, self.position))
+        constant = LinearMap(np.zeros(size), predictions, np.zeros((size, len(predictions))))
         energy = energy_given(self.problem, self.position, predictions, self.blur)
         for _ in range(40 if free.any() else 0):
-            gradient, hessian = _derivatives(potential, self.position, free)
+            gradient, hessian = _derivatives(self.problem, self.position, constant, self.blur, free)
             root = self.scale[free, None] * _inverse_root(hessian * np.outer(self.scale[free], self.scale[free]))
             step = np.zeros_like(self.position)
             step[free] = -root @ (root.T @ gradient)
@@ -188,7 +172,7 @@ class _Search:
     def expand(self, tangent: LinearMap) -> float:
         """Form the quadratic model here, and return how much energy it expects to lose."""
         everything = np.ones(len(self.position), bool)
-        gradient, hessian = _derivatives(_blurred(self.problem, tangent, self.blur), self.position, everything)
+        gradient, hessian = _derivatives(self.problem, self.position, tangent, self.blur, everything)
         self.gradient, hessian = np.nan_to_num(gradient) * self.scale, hessian * np.outer(self.scale, self.scale)
         apart = hessian * (self.drives[:, None] == self.drives)
         # Far from the mode the terms that tie the noise to the misfit are too large to trust.

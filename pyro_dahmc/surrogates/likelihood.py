@@ -59,6 +59,24 @@ def potential_terms(terms: Terms, positions: Array, residuals: Array) -> tuple[A
     return energies, gradient, pull
 
 
+@np.errstate(all="ignore")
+def linear_derivatives(terms: Terms, position: Array, residuals: Array, response: Array) -> tuple[Array, Array]:
+    """The mean gradient and Hessian over rows of ``residuals``, if the predictions have the slope ``response`` in z."""
+    sigma = np.exp(position[0])
+    scaled, response = residuals / sigma, response / sigma
+    damping = 1 / (1 + scaled**2 / terms.dof)
+    # The first two derivatives of the noise's negative log density.
+    pull, bend = (1 + 1 / terms.dof) * damping * np.stack([scaled, 2 * damping - 1])
+    cross = (pull + scaled * bend).mean(0)
+    gradient = np.r_[terms.observations - terms.shape, position[1:] - response @ pull.mean(0)]
+    gradient[0] += terms.rate * sigma - (scaled * pull).mean(0).sum()
+    hessian = np.eye(len(position))
+    hessian[1:, 1:] += (response * bend.mean(0)) @ response.T
+    hessian[0, 1:] = hessian[1:, 0] = response @ cross
+    hessian[0, 0] = terms.rate * sigma + (scaled * (pull + scaled * bend)).mean(0).sum()
+    return gradient, hessian
+
+
 def noise_constant(dof: float) -> float:
     """The negative log density of the standard noise at zero."""
     if math.isinf(dof):

@@ -37,6 +37,7 @@ from pyro_dahmc.support.trees import leaves
 from pyro_dahmc.surrogates.door_models import OpenDensity
 from pyro_dahmc.surrogates.inverse_problem import Forward
 from pyro_dahmc.surrogates.output_scale import scale_by_bisection, scale_by_curvature
+from pyro_dahmc.surrogates.tangent import LinearMap
 from pyro_dahmc.tracing.batched_function import BatchedFunction
 
 _PRIOR_DRAWS = 320
@@ -192,6 +193,18 @@ class PyroProblem:
         return self._density.energy(sites, lambda parameters: forward(parameters.to(position.device))).to(
             position.device
         )
+
+    def derivatives(self, position: Array, tangent: LinearMap, shifts: Array, free: Array) -> tuple[Array, Array]:
+        def shifted(shift: Tensor, parameters: Tensor) -> Tensor:
+            return tangent(parameters) + shift.to(parameters)
+
+        with torch.enable_grad():
+            point = to_tensor(position).requires_grad_()
+            energy = torch.stack([self.potential_at(point, partial(shifted, row)) for row in to_tensor(shifts)]).mean()
+            (gradient,) = torch.autograd.grad(energy, point, create_graph=True)
+            rows = to_tensor(np.eye(len(position))[free])
+            (hessian,) = torch.autograd.grad(gradient, point, rows, is_grads_batched=True)
+        return to_array(gradient)[free], to_array(hessian)[:, free]
 
     def parameters(self, positions: Array) -> Array:
         return self._parameters(positions)[0]

@@ -23,9 +23,11 @@ from pyro_dahmc.surrogates.likelihood import (
     PriorPotential,
     Regression,
     Terms,
+    linear_derivatives,
     noise_constant,
     potential_terms,
 )
+from pyro_dahmc.surrogates.tangent import LinearMap
 
 
 class RegressionModel:
@@ -105,6 +107,12 @@ class RegressionModel:
         prior = dist.Gamma(*self._gamma, validate_args=False).log_prob(log_sigma.exp()) + log_sigma
         prior = prior - 0.5 * (z**2).sum(-1) - z.shape[-1] * math.log(2 * math.pi) / 2
         return -prior - self.log_likelihood(forward(self.parameters_at(position)), log_sigma.exp()).sum(-1)
+
+    def derivatives(self, position: Array, tangent: LinearMap, shifts: Array, free: Array) -> tuple[Array, Array]:
+        (mean, root, data, terms), (centre, value, slope) = self._regression, tangent.arrays()
+        residuals = data - value - (mean + position[1:] @ root - centre) @ slope - shifts
+        gradient, hessian = linear_derivatives(terms, position, residuals, root @ slope)
+        return gradient[free], hessian[np.ix_(free, free)]
 
     def output_scale(self, position: Array, predictions: Array) -> Array:
         return np.full(len(predictions), math.exp(position[0]))

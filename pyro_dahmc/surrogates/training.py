@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm.auto import trange
 
 from pyro_dahmc.support.archive import digest
 from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.support.progress_bars import progress_bar
 from pyro_dahmc.surrogates.soap import Soap
 
 Loss = Callable[[np.random.Generator], Tensor]
@@ -58,8 +58,7 @@ class Trainer:
                 optimiser.load_state_dict(saved["optimiser"])
         parameters = list(network.parameters())
         network.requires_grad_(True)
-        bar = trange(first, steps, desc=stage, leave=False, disable=not self.progress)
-        for step in bar:
+        for step in progress_bar(range(first, steps), stage, self.progress, leave=False):
             for group in optimiser.param_groups:
                 group["lr"] = self._rate(step / steps, step, rates)
             for parameter in parameters:

@@ -5,14 +5,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from tqdm.auto import tqdm
-
 from pyro_dahmc.errors import SolverFailure, require
 from pyro_dahmc.solvers.forward import stack_with_failures
 from pyro_dahmc.solvers.session import Session
 from pyro_dahmc.solvers.solve_log import SolveLog
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.support.progress_bars import progress_bar
 from pyro_dahmc.support.repeatability import repeats
 
 _AHEAD = 4  # solves that are asked for ahead, for each that can be under way
@@ -32,13 +31,8 @@ class UserSolver:
 
     def __call__(self, parameters: Array) -> Array:
         session, asked, answers = self.session, 0, []
-        bar = tqdm(
-            parameters,
-            f"Solves {self.done + 1} to {self.done + len(parameters)}",
-            leave=False,
-            delay=1,
-            disable=not self.progress,
-        )
+        label = f"Solves {self.done + 1} to {self.done + len(parameters)}"
+        bar = progress_bar(parameters, label, self.progress, leave=False, delay=1)
         for index, row in enumerate(bar):
             while session.width > 1 and asked < min(index + _AHEAD * session.width, len(parameters)):
                 session.ask(partial(self._one, parameters[asked]))

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from pyro_dahmc.analysis.case import Case
 from pyro_dahmc.analysis.case_choice import load_case
@@ -24,6 +23,7 @@ from pyro_dahmc.studies.benchmark.timed_samplers import Arena
 from pyro_dahmc.studies.console import publish
 from pyro_dahmc.studies.job import Job
 from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.progress_bars import progress_bar
 from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.support.threads import available_cores, own_threads
 
@@ -58,9 +58,7 @@ def measure_disc(job: Job, options: DiscOptions) -> None:
     absent = [name for name, module in _PEERS.items() if find_spec(module) is None]
     print(f"{platform.machine()}, {available_cores()} cores. Not installed: {', '.join(absent) or 'nothing'}.")
     rows = []
-    for name in tqdm(
-        [name for name in _CONTENDERS if name not in absent], "Samplers", disable=not job.settings.progress
-    ):
+    for name in progress_bar([name for name in _CONTENDERS if name not in absent], "Samplers", job.settings.progress):
         # A fresh process for each, so that its peak memory is its own.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             rows.append(pool.submit(_contend, job, options, name).result())
@@ -73,7 +71,7 @@ def measure_disc(job: Job, options: DiscOptions) -> None:
         tunings = {row["sampler"]: row["tuning"] for row in rows}
         scaling = [
             _at_size(job, options, what, size, tunings)
-            for what, size in tqdm(sizes, "Sizes", disable=not job.settings.progress)
+            for what, size in progress_bar(sizes, "Sizes", job.settings.progress)
         ]
         publish(pd.DataFrame(scaling), job.folder, "scaling")
 

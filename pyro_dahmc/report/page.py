@@ -51,12 +51,15 @@ def write_report(result: BiotResult, folder: str | Path) -> Path:
 
 
 def _drawings(result: BiotResult, field: str) -> dict[str, Drawing]:
+    """Two processes take them alternately, so this order evens out their work."""
     if result.summary["problem"].get("steady"):
         return {"steady": partial(figures.steady, result), "chains": partial(figures.chains, result)}
-    fields = {"maps": field} | ({"heat_flux": "heat_flux"} if "heat_flux" in result.groups["predictions"] else {})
-    others = figures.profiles, figures.residuals, figures.information, figures.boundaries, figures.fit, figures.chains
-    maps: dict[str, Drawing] = {name: partial(figures.maps, result, shown) for name, shown in fields.items()}
-    return maps | {draw.__name__: partial(draw, result) for draw in others}
+    others = figures.profiles, figures.information, figures.residuals, figures.fit, figures.boundaries, figures.chains
+    drawings: dict[str, Drawing] = {"maps": partial(figures.maps, result, field)}
+    drawings |= {draw.__name__: partial(draw, result) for draw in others}
+    if "heat_flux" in result.groups["predictions"]:
+        drawings["heat_flux"] = partial(figures.maps, result, "heat_flux")
+    return drawings
 
 
 def _rendered(drawings: list[tuple[str, Drawing]]) -> dict[str, bytes]:

@@ -4,6 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
+from pyro_dahmc.sampler.metric import Metric
+from pyro_dahmc.sampler.potential import Potential
+from pyro_dahmc.support.arrays import Array
+
 _TRIAL = 20
 
 
@@ -57,3 +63,14 @@ def bracket_step_size(acceptance: Callable[[float], float], step_size: float, lo
         if acceptance(step_size) > 0.5:
             break
     return step_size
+
+
+def stable_step_size(potential: Potential, metric: Metric, positions: Array, rng: np.random.Generator) -> float:
+    """The longest leapfrog step that is stable at all ``positions``, by power iteration on the Hessian."""
+    gradient, bent, nudge = potential.energy_and_gradient(positions)[1], rng.standard_normal(positions.shape), 1e-3
+    for _ in range(8):
+        direction = bent / np.linalg.norm(bent, axis=1, keepdims=True)
+        moved = potential.energy_and_gradient(positions + nudge * metric.colour(direction))[1]
+        bent = metric.pull_back(moved - gradient) / nudge
+    curvature = np.linalg.norm(bent, axis=1)
+    return 2 / math.sqrt(curvature[np.isfinite(curvature)].max(initial=1e-300))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyro_dahmc.sampler.adaptation import StepSizeAdapter, Timetable, bracket_step_size
+from pyro_dahmc.sampler.adaptation import StepSizeAdapter, Timetable, bracket_step_size, stable_step_size
 from pyro_dahmc.sampler.error_model import Bias, CorrectedPotential, fit_bias
 from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.sampler.options import ChainOptions
@@ -13,6 +13,10 @@ from pyro_dahmc.sampler.potential import Potential
 from pyro_dahmc.sampler.target import Target
 from pyro_dahmc.sampler.transition import Info, State, Transition
 from pyro_dahmc.support.arrays import Array
+
+_CAUTIOUS = 0.95  # a target acceptance that asks for no divergences
+_STIFF = 0.15  # a step, in posterior sds, that is far shorter than accuracy alone needs
+_MARGIN = 0.6  # sampling reaches stiffer places than warm-up has seen
 
 
 class Warmup:
@@ -49,8 +53,18 @@ class Warmup:
         return transition, state
 
     def end(self, transition: Transition) -> Transition:
-        self.draws, self.solves = [], []
-        return transition.with_step_size(math.exp(self.adapter.log_average)) if self.adapter.updates else transition
+        draws, self.draws, self.solves = self.draws[self.timetable.settled :], [], []
+        if not self.adapter.updates:
+            return transition
+        step_size, options = math.exp(self.adapter.log_average), self.options
+        # On a curved ridge the step is held by stability, and warm-up sees too few divergences to learn from them.
+        if options.target_accept_prob >= _CAUTIOUS and options.proposal.uses_gradient and step_size < _STIFF and draws:
+            positions = np.concatenate(draws)
+            positions = positions[:: math.ceil(len(positions) / 400)]
+            rng = np.random.default_rng((self.seed, 0, 0, 3))
+            stable = stable_step_size(transition.surrogate, transition.tuning.metric, positions, rng)
+            step_size = min(step_size, max(_MARGIN * stable, step_size / 3))
+        return transition.with_step_size(step_size)
 
     def _improve_surrogate(self, metric: Metric, time: int) -> bool:
         timetable, refiner, changed = self.timetable, self.target.refiner, False

@@ -15,7 +15,7 @@ from pyro_dahmc.errors import InputError, require
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.files import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in 2, the last layer of an mlp may also take squares
 
 
 def write_archive(path: Path, kind: str, tree: Any) -> None:

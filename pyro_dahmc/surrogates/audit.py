@@ -33,13 +33,16 @@ class Audit(NamedTuple):
     unmapped: int  # probes that are wrong enough, at their power, to hide a mode
 
 
-def audit(powers: Array, random: Array, exact: Array, surrogate: Array, edge: float) -> Audit:
-    """``random`` marks plain draws from the surrogate's posterior; ``edge`` is its highest usual energy."""
+def audit(powers: Array, random: Array, exact: Array, surrogate: Array, edge: float, slack: float = 0.7) -> Audit:
+    """``random`` marks plain draws from the surrogate's posterior; ``edge`` is its highest usual energy.
+
+    An error of the energy within ``slack`` never counts as mass that is excluded or invented.
+    """
     errors, solved = exact - surrogate, np.isfinite(exact)
     usual = errors[random & solved]
     offset = float(np.median(usual)) if len(usual) else 0.0
     spread = 1.5 * float(np.median(np.abs(usual - offset))) if len(usual) else 0.0
-    errors, limit = errors[solved] - offset, 0.7 + 5 * spread
+    errors, limit = errors[solved] - offset, slack + 5 * spread
     gaps = np.maximum(surrogate[solved] - edge, 0)
     # A chain sticks in a tail that is underrated, so just beyond the posterior the bar is higher.
     far_off = (powers[solved] * np.abs(errors) > 1) | ((gaps < 25) & (-errors > 0.5 + 0.08 * gaps))

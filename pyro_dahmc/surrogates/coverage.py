@@ -97,7 +97,8 @@ class FromModes:
         encoder = self._curved_directions(modes[0]) if plan.round_size else None
         if encoder is None:
             encoder = self._encoder(np.vstack([mode.sample(1000, rng) for mode in modes]))
-        self.fit = Fit(trainer, LinearMap(*self.tangent), encoder, plan.shape or (128, 2), False, plan.device)
+        shape, squares = plan.shape or (128, 2), bool(plan.round_size)
+        self.fit = Fit(trainer, LinearMap(*self.tangent), encoder, shape, False, plan.device, squares)
         self.sampler = Following(explored.problem.prior_potential(), laplace_mixture(modes), rng)
 
     def _encoder(self, positions: Array) -> Array:

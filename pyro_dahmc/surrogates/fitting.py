@@ -44,9 +44,10 @@ class Fit:
         shape: tuple[int, int],
         precise: bool,
         device: torch.device,
+        squares: bool = False,
     ) -> None:
         self.trainer, self.device, self.precise, self.rounds = trainer, device, precise, 0
-        self._build = partial(ResidualNetwork, tangent, encoder, width=shape[0], depth=shape[1])
+        self._build = partial(ResidualNetwork, tangent, encoder, width=shape[0], depth=shape[1], squares=squares)
         self.tangent, self.shape = tangent, shape
         self.network: ResidualNetwork | None = None
 
@@ -119,13 +120,17 @@ class Fit:
                 return float(erf(to_array(loss.errors(validation)) / 2).mean())
 
         best, weights, gain = rejection(), copy.deepcopy(self.network.state_dict()), math.inf
-        steps = _FIRST_STAGE if self.shape[0] <= 128 else most  # a large network gains from one long descent
+        quick, small = self.network.squares, self.shape[0] <= 128
+        # A large network gains from one long descent, and so does one that a first round left far from its goal.
+        steps = most if not small or (quick and self.rounds > 1) else _SHORT_STAGE if quick else _FIRST_STAGE
         while most > 0 and best > goal and gain > _WORTH_A_STAGE:
             self._train(batch, min(steps, most), loss.rows)
             gain = best - rejection()
             if gain > 0 or best > 0.9:
                 best, weights = best - gain, copy.deepcopy(self.network.state_dict())
             most, steps = most - steps, 2 * steps
+            if quick and steps > _FIRST_STAGE and best > 2 * goal:
+                break  # the posterior is curved: steps are better spent once there are examples from it
         self.network.load_state_dict(weights)
 
 

@@ -24,7 +24,7 @@ class _Folded(NamedTuple):
     entry_bias: Array
     hidden: Array  # (depth - 1, width, width)
     hidden_bias: Array
-    exit: Array  # from the last hidden layer to the correction
+    exit: Array  # from the last hidden layer, and any squares of the first, to the correction
     # Transposes, in float32: a rounded gradient still gives a valid trajectory.
     entry_back: Array
     hidden_back: Array
@@ -51,7 +51,7 @@ def _silu(inputs: Array, slopes: Array) -> None:
 
 @compiled(error_model="numpy")
 def _evaluate(net: _Folded, positions: Array) -> tuple[Array, Array]:
-    chains, width, outputs = len(positions), len(net.exit), net.exit.shape[1]
+    chains, width, outputs = len(positions), net.hidden.shape[1], net.exit.shape[1]
     first = np.dot(positions, net.entry)
     active, residuals = np.empty((chains, width), np.float32), np.empty((chains, outputs))
     slopes = np.empty((len(net.hidden) + 1, chains, width), np.float32)
@@ -65,20 +65,30 @@ def _evaluate(net: _Folded, positions: Array) -> tuple[Array, Array]:
             for unit in range(width):
                 active[chain, unit] += net.hidden_bias[layer, unit]
         _silu(active, slopes[layer + 1])
-    correction = np.dot(active, net.exit)
+    squares, features = len(net.exit) - width, np.empty((chains, len(net.exit)), np.float32)
+    for chain in range(chains):
+        for unit in range(width):
+            features[chain, unit] = active[chain, unit]
+        squared = features[chain, width:]
+        for unit in range(squares):
+            squared[unit] = (first[chain, unit] + net.entry_bias[unit]) ** 2
+    correction = np.dot(features, net.exit)
     for chain in range(chains):
         linear, bias = first[chain, width:], net.entry_bias[width:]
         for index in range(outputs):
             residuals[chain, index] = bias[index] + linear[index] - correction[chain, index]
 
     energies, gradient, pull = potential_terms(net.terms, positions, residuals)
-    back, both = np.dot(pull.astype(np.float32), net.exit_back), np.empty(first.shape, np.float32)
+    pulled, both = np.dot(pull.astype(np.float32), net.exit_back), np.empty(first.shape, np.float32)
+    back = np.ascontiguousarray(pulled[:, :width])
     for layer in range(len(net.hidden) - 1, -1, -1):
         back = np.dot(back * slopes[layer + 1], net.hidden_back[layer])
     for chain in range(chains):
-        linear = both[chain, width:]
+        linear, squared = both[chain, width:], pulled[chain, width:]
         for unit in range(width):
             both[chain, unit] = back[chain, unit] * slopes[0, chain, unit]
+        for unit in range(squares):
+            both[chain, unit] += 2 * squared[unit] * (first[chain, unit] + net.entry_bias[unit])
         for index in range(outputs):
             linear[index] = -pull[chain, index]
     return energies, gradient + np.dot(both, net.entry_back)

@@ -30,20 +30,34 @@ def dense_layers(sizes: list[int], rng: np.random.Generator) -> nn.ModuleList:
 
 
 class ResidualNetwork(nn.Module):
-    """``tangent(p) + mlp((p - centre) @ encoder) @ decoder``. The layers may be float32."""
+    """``tangent(p) + mlp((p - centre) @ encoder) @ decoder``. The layers may be float32.
+
+    With ``squares``, the last layer also sees the squares of the first one's sums. Near a mode most of what the
+    tangent leaves is quadratic, and SiLU units alone learn that slowly, and poorly in the tails.
+    """
 
     takes_batches = True
     encoder: Tensor
     decoder: Tensor
 
     def __init__(
-        self, tangent: LinearMap, encoder: Array, decoder: Array, width: int, depth: int, rng: np.random.Generator
+        self,
+        tangent: LinearMap,
+        encoder: Array,
+        decoder: Array,
+        width: int,
+        depth: int,
+        rng: np.random.Generator,
+        squares: bool = False,
     ) -> None:
         super().__init__()
         self.tangent = LinearMap(*tangent.arrays())
         self.register_buffer("encoder", to_tensor(encoder))
         self.register_buffer("decoder", to_tensor(decoder))
         self.layers = dense_layers([encoder.shape[1], *[width] * depth, len(decoder)], rng)
+        self.squares = squares
+        if squares:
+            self.layers[-1] = dense_layers([2 * width, len(decoder)], rng)[0]
 
     @classmethod
     def from_weights(cls, weights: dict[str, Tensor]) -> "ResidualNetwork":
@@ -54,7 +68,8 @@ class ResidualNetwork(nn.Module):
             to_array(weights["decoder"]),
             len(weights["layers.0.bias"]),
         )
-        network = cls(tangent, encoder, decoder, width, depth, np.random.default_rng(0))
+        squares = weights[f"layers.{depth}.weight"].shape[1] > width
+        network = cls(tangent, encoder, decoder, width, depth, np.random.default_rng(0), squares)
         network.layers.to(weights["layers.0.bias"].dtype)
         network.load_state_dict(weights)
         return network
@@ -67,9 +82,12 @@ class ResidualNetwork(nn.Module):
         return ((parameters.to(self.encoder) - self.tangent.centre) @ self.encoder).to(self.precision)
 
     def features(self, encoded: Tensor) -> Tensor:
-        for layer in list(self.layers)[:-1]:
-            encoded = nn.functional.silu(layer(encoded))
-        return encoded
+        first, *hidden, _ = self.layers
+        sums = first(encoded)
+        active = nn.functional.silu(sums)
+        for layer in hidden:
+            active = nn.functional.silu(layer(active))
+        return torch.cat([active, sums * sums], -1) if self.squares else active
 
     def modes(self, encoded: Tensor) -> Tensor:
         """The correction, as weights of the decoder's rows."""

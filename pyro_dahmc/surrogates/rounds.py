@@ -79,13 +79,15 @@ def _check(explored: Explored, levels: list[Level], potential: Potential, mappin
     powers = np.repeat([level.power for level in (*warmer, top)], list(map(len, probes)))
     positions, exact, random = np.vstack(probes), np.zeros(0), np.zeros(len(powers), bool)
     edge, extra = float(np.nanquantile(potential.energy(top.positions[-1000:]), 0.99)), count - len(powers)
+    # Where solves are cheap the chains are long, and the second stage soon evens out a factor of e^2.
+    slack = 2.0 if explored.plan.round_size else 0.7
     for _ in range(2):
         positions = np.vstack([positions, explored.plain_draws(top, extra)])
         powers, random = np.r_[powers, np.ones(extra)], np.r_[random, np.ones(extra, bool)]
         exact = np.r_[exact, explored.solve(positions[len(exact) :])]
         approximate = potential.energy(positions)
         explored.in_posterior[-len(exact) :] = (powers == 1) & (exact < approximate + 3)
-        verdict = audit(powers, random, exact, approximate, edge)
+        verdict = audit(powers, random, exact, approximate, edge, slack)
         verdict = verdict if mapping else verdict._replace(unmapped=0)
         extra = explored.affordable(count, before_a_check=False)
         if explored.plan.exact or not extra or not good_enough(verdict, explored.plan):

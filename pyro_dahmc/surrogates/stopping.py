@@ -23,7 +23,8 @@ def finished(history: list[tuple[int, Audit]], plan: Plan) -> bool:
         return len(history) > 1 or spent > 60  # one small check proves too little, and another costs next to nothing
     if not plan.exact or verdict.excluded or verdict.unmapped or verdict.rejection > 0.5:
         return False
-    if plan.round_size and verdict.rejection < 0.25:  # such rounds are large, and no surrogate would repay another
+    # Such rounds are large, and a third seldom repays its time. The first has seen only the Laplace approximation.
+    if plan.round_size and verdict.rejection < (0.25 if len(history) > 1 else 2 * plan.goal):
         return True
     if len(history) < 3:
         return False

@@ -45,6 +45,18 @@ def test_a_checkpoint(tmp_path):
     np.testing.assert_allclose(sigma[:, :9], EXPECTED["saved_sigma"])
 
 
+def test_a_run_of_version_2(tmp_path):
+    """Its network has squares."""
+    folder, table = DATA / "formats" / "2", DATA / "disc" / "temperatures.csv"
+    expected = json.loads((folder / "expected.json").read_text())
+    solver = stages.case_of(make_settings(expected["settings"] | {"data.path": table})).solver
+    surrogate = load_surrogate(folder / "surrogate.safetensors", solver)
+    np.testing.assert_allclose(predict(surrogate, np.array([[40.0, 3, -2]]))[0, :5], expected["mlp"], atol=1e-6)
+    shutil.copytree(folder / "checkpoint", tmp_path / "checkpoint")
+    result = infer_biot(table, output_dir=tmp_path, resume=True, **expected["settings"] | {"mcmc.num_samples": 16})
+    np.testing.assert_allclose(result.groups["posterior"].sigma[:, :8], expected["saved_sigma"])
+
+
 def test_newer_versions_ask_for_an_upgrade(tmp_path, monkeypatch):
     xr.Dataset(attrs={"format_version": 99}).to_netcdf(tmp_path / "posterior.nc", engine="h5netcdf")
     with monkeypatch.context() as patch:

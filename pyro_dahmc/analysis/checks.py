@@ -172,10 +172,16 @@ def _physics(evidence: Evidence) -> Iterator[str]:
             f"h is credibly negative{where}, which convection cannot be. The usual causes are a wrong ambient, "
             "positions in the wrong order, heat that enters between the ends, and a wrong material."
         )
-    if h["sd"] > 0.5 * case.model.prior.sd * case.h_per_biot:
+    vague = h["sd"] > 0.5 * case.model.prior.sd * case.h_per_biot
+    if vague or h["lower"] < 0 < h["upper"]:
+        why = (
+            f"its sd of {h['sd']:.2g} is most of the prior's"
+            if vague
+            else f"it cannot be told from zero, so quote only that it is below {h['upper']:.2g}"
+        )
         yield (
-            f"This set-up cannot determine h: its sd of {h['sd']:.2g} is most of the prior's. The body must be well "
-            "away from the ambient, and long or thin enough to lose a measurable share of its heat."
+            f"This set-up cannot determine h: {why}. The body must be well away from the ambient, "
+            "and long or thin enough to lose a measurable share of its heat."
         )
     if evidence.jump is not None:
         yield (

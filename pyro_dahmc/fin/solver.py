@@ -18,6 +18,7 @@ from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.support.threads import run_all
 
 _WORTH_LANES = 3  # fewer solves than this are faster one by one
+_CHUNK = 256  # solves at a time, so that their boundary conditions stay in the cache
 
 
 class FinSolver(ArrayMap):
@@ -64,6 +65,10 @@ class FinSolver(ArrayMap):
         return self.setup.solver_inputs(*self._nominal, parameters)
 
     def predict(self, parameters: Array) -> Array:
+        if len(parameters) > _CHUNK:
+            return np.vstack(
+                [self.predict(parameters[row : row + _CHUNK]) for row in range(0, len(parameters), _CHUNK)]
+            )
         return self.setup.readings(self._solve(self._stencil, *self._inputs(parameters)), parameters)
 
     def temperatures(self, parameters: Array, t: Array, x: Array) -> Array:

@@ -15,7 +15,7 @@ from pyro_dahmc.sampler.transition import Info, State, Transition
 from pyro_dahmc.support.arrays import Array
 
 _CAUTIOUS = 0.95  # a target acceptance that asks for no divergences
-_STIFF = 0.15  # a step, in posterior sds, that is far shorter than accuracy alone needs
+_STIFF = 0.25  # a step, in posterior sds, that is shorter than accuracy alone needs
 _MARGIN = 0.6  # sampling reaches stiffer places than warm-up has seen
 
 

@@ -122,11 +122,12 @@ def output_decoder(corrections: Array, tolerance: float, most: int = 96) -> Arra
     """
     lengths = np.linalg.norm(corrections, axis=1, keepdims=True)
     typical = corrections[:1500] / np.maximum(lengths[:1500] / max(np.quantile(lengths, 0.9), 1e-300), 1.0)
-    if typical.shape[1] > len(typical):
-        left = np.linalg.eigh(typical @ typical.T)[1][:, -most:]
-        typical_rows = left.T @ typical
-    else:
-        typical_rows = typical
+    typical_rows = typical
+    if min(typical.shape) > 2 * most:  # a randomised range finder, since only the leading components are wanted
+        frame = np.random.default_rng(0).standard_normal((len(typical), most + 16))
+        for _ in range(2):
+            frame = np.linalg.qr(typical @ np.linalg.qr(typical.T @ frame)[0])[0]
+        typical_rows = frame.T @ typical
     _, strengths, components = np.linalg.svd(typical_rows, full_matrices=False)
     sd = np.maximum(strengths / np.sqrt(len(typical)), 1e-3 * tolerance)
     remainder = np.sqrt(np.cumsum(sd[::-1] ** 2))[::-1]

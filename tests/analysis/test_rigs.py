@@ -122,6 +122,7 @@ def test_what_the_data_cannot_say_is_said():
     faint = steady_run(steady_table(20, (0, 0.004, 0.008))[0], **{"body.conductivity_sd": None})
     assert "cannot determine h" in " ".join(faint["warnings"]) and "merely the prior" in " ".join(faint["notes"])
     assert faint["uninformed"]
+    assert "cannot be told from zero" in " ".join(steady_run(steady_table(1e-6)[0])["warnings"])
 
 
 def test_a_logged_power_is_the_flux_of_a_heated_end():
@@ -188,5 +189,5 @@ def test_the_measured_rods(name, h):
     assert (
         off(summary["h_effective"], h) < 2
         and summary["divergences"] == 0
-        and "conflict" not in " ".join(summary["warnings"])
+        and not [word for word in ("conflict", "negative") if word in " ".join(summary["warnings"])]
     )

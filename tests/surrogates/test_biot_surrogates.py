@@ -1,14 +1,25 @@
 """The Biot model and its surrogates: every fast path against the general one."""
 
+import warnings
+
 import numpy as np
 import pytest
+import torch
 from helpers import EXTRAS, fitted, run
 from pyro import poutine
 from pyro.infer import NUTS, Predictive
 from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
 
-from pyro_dahmc import BiotModel, DelayedAcceptanceHMC, FinSolver, InputError, SolverFailure, adaptive_kernel
+from pyro_dahmc import (
+    BiotModel,
+    DelayedAcceptanceHMC,
+    FinSolver,
+    InputError,
+    SolverFailure,
+    SurrogateWarning,
+    adaptive_kernel,
+)
 from pyro_dahmc.analysis.configuration import make_settings
 from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.sampler.potential import Potential
@@ -32,6 +43,33 @@ def test_flat_potentials_equal_pyros(surrogate, extra):
         slopes, value = potential_grad(general, {"sigma": position[0].clone(), "z": position[1:].clone()})
         assert energy == pytest.approx(value.item(), abs=1e-3)
         np.testing.assert_allclose(gradient, np.r_[slopes["sigma"], slopes["z"]], atol=1e-4 * np.abs(gradient).max())
+
+
+@pytest.mark.parametrize("extra", EXTRAS)
+def test_the_searchs_derivatives_equal_autograds(extra):
+    case, trained = fitted("linear", extra)
+    tangent, position = trained.laplace.tangent, trained.laplace.sample(1, np.random.default_rng(0))[0]
+    found = case.model.derivatives(position, tangent, np.zeros((1, 152)), np.ones(len(position), bool))
+    for ours, derive in zip(found, (torch.func.grad, torch.func.hessian), strict=True):
+        wanted = derive(lambda point: case.model.potential_at(point, tangent))(to_tensor(position))
+        np.testing.assert_allclose(ours, wanted, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("poor", [False, True])
+def test_one_chain_looks_ahead_by_itself_where_that_pays(poor, monkeypatch):
+    case, trained = fitted("linear")
+    surrogate, draws, batches = case.solver.on_grid(*((7, 6) if poor else (61, 41))), [], []
+    solve = case.solver.predict
+    monkeypatch.setattr(case.solver, "predict", lambda rows: batches.append(len(rows)) or solve(rows))
+    start = {"sigma": to_tensor(trained.laplace.mean[0]), "z": to_tensor(trained.laplace.mean[1:])}
+    for lookahead in 0, None:
+        torch.manual_seed(0)
+        batches.clear()
+        options = {"inverse_mass_matrix": trained.laplace.covariance, "lookahead": lookahead}
+        kernel = DelayedAcceptanceHMC(case.model, case.model.with_forward(surrogate), **options)
+        with warnings.catch_warnings(action="ignore", category=SurrogateWarning):
+            draws.append(run(kernel, initial_params=start).get_samples()["z"])
+    assert torch.equal(*draws) and (max(batches) == 1) == poor
 
 
 def test_the_fused_trajectory_equals_the_general_one():

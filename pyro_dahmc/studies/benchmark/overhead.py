@@ -1,39 +1,25 @@
 """What Pyro's machinery costs when the solver is free: ``adaptive_kernel`` beside Pyro's NUTS on a decay curve."""
 
 import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyro
-import pyro.distributions as dist
 import torch
 from pyro.infer import MCMC, NUTS
-from torch import Tensor
 
 from pyro_dahmc.kernels.batched import BatchedMCMC
 from pyro_dahmc.kernels.export import effective_sizes
-from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.studies.benchmark.shapes import DECAY, TIMES
 from pyro_dahmc.support.tensors import to_array
 from pyro_dahmc.surrogates.adaptive_kernel import adaptive_kernel
 
 _WARMUP = 200
-_TIMES, _DATA = np.arange(5.0), torch.tensor([2.05, 1.17, 0.79, 0.41, 0.30], dtype=torch.float64)
-
-
-def decay(rates: Array) -> Array:
-    return rates[0] * np.exp(-rates[1] * _TIMES)
-
-
-def decay_model(forward: Callable[[Tensor], Tensor]) -> None:
-    rates = pyro.sample("rates", dist.LogNormal(_DATA.new_zeros(2), 1.0).to_event(1))
-    pyro.sample("data", dist.Normal(forward(rates), 0.1).to_event(1), obs=_DATA)
 
 
 def smallest_ess(mcmc: MCMC) -> float:
-    return float(effective_sizes(to_array(mcmc.get_samples(group_by_chain=True)["rates"])).min())
+    return float(effective_sizes(to_array(mcmc.get_samples(group_by_chain=True)["p"])).min())
 
 
 def _one_chain(kernel: Any, draws: int) -> tuple[float, float, float]:
@@ -51,10 +37,10 @@ def _one_chain(kernel: Any, draws: int) -> tuple[float, float, float]:
 
 def measure_overhead(draws: int, seed: int) -> pd.DataFrame:
     pyro.set_rng_seed(seed)
-    times = torch.from_numpy(_TIMES)
-    runs = {"Pyro NUTS": _one_chain(NUTS(partial(decay_model, lambda p: p[0] * (-p[1] * times).exp())), draws // 2)}
+    times = torch.from_numpy(TIMES)
+    runs = {"Pyro NUTS": _one_chain(NUTS(partial(DECAY.model, lambda p: p[0] * (-p[1] * times).exp())), draws // 2)}
     started = time.perf_counter()
-    kernel = adaptive_kernel(decay_model, decay, seed=seed, progress=False)
+    kernel = adaptive_kernel(DECAY.model, DECAY.solver, seed=seed, progress=False)
     training = time.perf_counter() - started
     warmup, sampling, ess = _one_chain(kernel, draws)
     runs["adaptive_kernel, 1 chain"] = training + warmup, sampling, ess

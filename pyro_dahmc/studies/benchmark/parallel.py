@@ -11,7 +11,8 @@ import pyro
 from pyro.infer import MCMC
 
 from pyro_dahmc.solvers.black_box import BlackBox
-from pyro_dahmc.studies.benchmark.overhead import decay_model, smallest_ess
+from pyro_dahmc.studies.benchmark.overhead import smallest_ess
+from pyro_dahmc.studies.benchmark.shapes import DECAY
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.surrogates.adaptive_kernel import adaptive_kernel
 
@@ -39,7 +40,7 @@ def _timed(kind: str, seconds: float, workers: int, draws: int, seed: int) -> di
         pyro.set_rng_seed(seed)
         started = time.perf_counter()
         box = BlackBox(_solver(kind, seconds, ledger.name), workers=workers)
-        kernel = adaptive_kernel(decay_model, box, seed=seed, progress=False)
+        kernel = adaptive_kernel(DECAY.model, box, seed=seed, progress=False)
         mcmc = MCMC(kernel, draws, _WARMUP, disable_progbar=True)
         mcmc.run()
         elapsed, solves = time.perf_counter() - started, Path(ledger.name).stat().st_size

@@ -41,6 +41,7 @@ _CONTENDERS: dict[str, tuple[str, list[dict[str, Any]]]] = {
     "NumPyro NUTS": ("numpyro_nuts", [{}]),
     "tinyDA": ("tinyda", [{}]),
 }
+_BATCHES = {ONE_CHAIN: 16, BATCH: 64}
 _PEERS = {"NumPyro NUTS": "numpyro", "tinyDA": "tinyDA"}
 
 
@@ -87,7 +88,9 @@ def _contend(job: Job, options: DiscOptions, name: str) -> dict[str, Any]:
     with own_threads(job.settings.threads):
         arena = _arena(job, stages.case_of(job.settings), options.draws, method in _TRAINED)
         rows = [_measure(arena, name, tuning, options.reference) for tuning in tunings]
-    return min(rows, key=lambda row: row["seconds_per_ess"]) | {"peak_mb": _peak_megabytes()}
+        best = min(rows, key=lambda row: row["seconds_per_ess"])
+        alone = best["solves_per_ess"] * arena.seconds_per_solve(_BATCHES[name]) if name in _BATCHES else np.nan
+    return best | {"solves_alone": alone, "peak_mb": _peak_megabytes()}
 
 
 def _measure(arena: Arena, name: str, tuning: dict[str, Any], reference: str | None = None) -> dict[str, Any]:

@@ -15,8 +15,8 @@ from torch import Tensor
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
 
-_DAYS, _TIMES = np.array([1.0, 2, 3, 4, 5, 7]), np.arange(5.0)
-_DECAY = 2.05, 1.17, 0.79, 0.41, 0.30
+_DAYS, TIMES = np.array([1.0, 2, 3, 4, 5, 7]), np.arange(5.0)
+_FALL = 2.05, 1.17, 0.79, 0.41, 0.30
 
 
 def _tensor(*values: float) -> Tensor:
@@ -66,8 +66,11 @@ def _normal(sd: float) -> Callable[[Tensor], Any]:
 
 
 def _decay(p: Array) -> Array:
-    return p[0][..., None] * np.exp(-p[1][..., None] * _TIMES)
+    return p[0][..., None] * np.exp(-p[1][..., None] * TIMES)
 
+
+#: With nothing awkward about it, for timing.
+DECAY = Shape(dist.LogNormal(_tensor(0, 0), 1.0), _decay, _normal(0.1), _tensor(*_FALL), [(1.3, 2.8), (0.2, 1)])
 
 SHAPES = {
     # Biochemical oxygen demand: Marske (1967), as in Bates and Watts (1988).
@@ -76,7 +79,7 @@ SHAPES = {
         _normal(2.55), _tensor(8.3, 10.3, 19, 16, 15.6, 19.8), [(0, 60), (0, 6)], lambda p: p[:, 1] > 2,
     ),
     "ridge": Shape(
-        dist.LogNormal(_tensor(0, 0), 0.5), lambda p: np.exp(-(p[0] * p[1])[..., None] * _TIMES),
+        dist.LogNormal(_tensor(0, 0), 0.5), lambda p: np.exp(-(p[0] * p[1])[..., None] * TIMES),
         _normal(0.01), _tensor(1.0, 0.50, 0.24, 0.13, 0.06), [(0, 6), (0, 6)],
     ),
     "valley": Shape(
@@ -98,10 +101,10 @@ SHAPES = {
         lambda p: p[:, 0] > p[:, 1],
     ),
     "bound": Shape(
-        dist.Uniform(_tensor(0, 0), _tensor(1.9, 1)), _decay, _normal(0.1), _tensor(*_DECAY), [(1.3, 1.9), (0.2, 0.9)],
+        dist.Uniform(_tensor(0, 0), _tensor(1.9, 1)), _decay, _normal(0.1), _tensor(*_FALL), [(1.3, 1.9), (0.2, 0.9)],
     ),
     "heavy_priors": Shape(
-        dist.HalfCauchy(_tensor(5, 5)), _decay, _normal(0.1), _tensor(*_DECAY), [(1.3, 2.8), (0.2, 1)],
+        dist.HalfCauchy(_tensor(5, 5)), _decay, _normal(0.1), _tensor(*_FALL), [(1.3, 2.8), (0.2, 1)],
     ),
     "counts": Shape(
         dist.LogNormal(_tensor(3, -0.5), 0.7), lambda p: 1 + _decay(p), dist.Poisson, _tensor(31, 15, 12, 3, 4),

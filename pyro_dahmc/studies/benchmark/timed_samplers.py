@@ -82,6 +82,14 @@ class Arena:
         timing, records = self._one_chain(kernel, self.draws)
         return timing._replace(solves=2 * records["n_steps"].sum())
 
+    def seconds_per_solve(self, batch: int) -> float:
+        """Of the bare solver, which bounds what any sampler that asks for batches of this size can gain."""
+        parameters = self.case.model.parameters(self.trained.laplace.sample(batch, np.random.default_rng(0)))
+        repeats, started = max(self.draws // batch, 1), time.perf_counter()
+        for _ in range(repeats):
+            self.case.solver.predict(parameters)
+        return (time.perf_counter() - started) / repeats / batch
+
     def _z(self, white: Any) -> Array:
         return (self.trained.laplace.mean + np.asarray(white) @ self.trained.laplace.root.T)[None, :, 1:]
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.sampler.potential import Potential
+from pyro_dahmc.sampler.transition import Transition
 from pyro_dahmc.support.arrays import Array
 
 _TRIAL = 20
+_MARGIN = 0.6  # sampling reaches stiffer places than warm-up has seen
 
 
 class Timetable:
@@ -74,3 +76,12 @@ def stable_step_size(potential: Potential, metric: Metric, positions: Array, rng
         bent = metric.pull_back(moved - gradient) / nudge
     curvature = np.linalg.norm(bent, axis=1)
     return 2 / math.sqrt(curvature[np.isfinite(curvature)].max(initial=1e-300))
+
+
+def kept_stable(transition: Transition, positions: Array, rng: np.random.Generator) -> Transition:
+    """With its step cut by up to two thirds, so that no chain diverges or sticks at the stiffest ``positions``."""
+    if not transition.options.proposal.uses_gradient:
+        return transition
+    step_size, some = transition.tuning.step_size, positions[:: math.ceil(len(positions) / 512)]
+    stable = stable_step_size(transition.surrogate, transition.tuning.metric, some, rng)
+    return transition.with_step_size(min(step_size, max(_MARGIN * stable, step_size / 3)))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_dahmc.errors import SurrogateWarning
-from pyro_dahmc.sampler.adaptation import StepSizeAdapter
+from pyro_dahmc.sampler.adaptation import StepSizeAdapter, kept_stable
 from pyro_dahmc.sampler.mixture import Mixture, jump
 from pyro_dahmc.sampler.potential import Point
 from pyro_dahmc.sampler.statistics import RECORD, record_move
@@ -129,6 +129,9 @@ def found_pool(
             > 0.05
         )
         mixture = mixture if useful else None
+    if mixture is not None and options.adapt_step_size and transition.surrogate.batched:
+        # A member that sticks in a tail comes back once in each turn of the pool, too seldom for the ESS to notice.
+        transition = kept_stable(transition, starts, rng)
     history: list[Array] = []
     repeats = None
     while repeats is None and len(history) < 2 * _MOST_MOVES:

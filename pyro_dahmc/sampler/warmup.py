@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyro_dahmc.sampler.adaptation import StepSizeAdapter, Timetable, bracket_step_size, stable_step_size
+from pyro_dahmc.sampler.adaptation import StepSizeAdapter, Timetable, bracket_step_size, kept_stable
 from pyro_dahmc.sampler.error_model import Bias, CorrectedPotential, fit_bias
 from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.sampler.options import ChainOptions
@@ -16,7 +16,6 @@ from pyro_dahmc.support.arrays import Array
 
 _CAUTIOUS = 0.95  # a target acceptance that asks for no divergences
 _STIFF = 0.25  # a step, in posterior sds, that is shorter than accuracy alone needs
-_MARGIN = 0.6  # sampling reaches stiffer places than warm-up has seen
 
 
 class Warmup:
@@ -56,15 +55,11 @@ class Warmup:
         draws, self.draws, self.solves = self.draws[self.timetable.settled :], [], []
         if not self.adapter.updates:
             return transition
-        step_size, options = math.exp(self.adapter.log_average), self.options
+        transition = transition.with_step_size(math.exp(self.adapter.log_average))
         # On a curved ridge the step is held by stability, and warm-up sees too few divergences to learn from them.
-        if options.target_accept_prob >= _CAUTIOUS and options.proposal.uses_gradient and step_size < _STIFF and draws:
-            positions = np.concatenate(draws)
-            positions = positions[:: math.ceil(len(positions) / 400)]
-            rng = np.random.default_rng((self.seed, 0, 0, 3))
-            stable = stable_step_size(transition.surrogate, transition.tuning.metric, positions, rng)
-            step_size = min(step_size, max(_MARGIN * stable, step_size / 3))
-        return transition.with_step_size(step_size)
+        if self.options.target_accept_prob >= _CAUTIOUS and transition.tuning.step_size < _STIFF and draws:
+            return kept_stable(transition, np.concatenate(draws), np.random.default_rng((self.seed, 0, 0, 3)))
+        return transition
 
     def _improve_surrogate(self, metric: Metric, time: int) -> bool:
         timetable, refiner, changed = self.timetable, self.target.refiner, False

@@ -11,6 +11,7 @@ from pyro_dahmc.errors import require
 from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.sampler.potential import Potential
 from pyro_dahmc.sampler.target import Guide
+from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.surrogates.audit import Audit, audit
 from pyro_dahmc.surrogates.coverage import Everywhere, FromModes
 from pyro_dahmc.surrogates.explored import MAPPABLE, Explored
@@ -70,26 +71,37 @@ def _check(explored: Explored, levels: list[Level], potential: Potential, mappin
     """Solve at each level's least known places, and at plain draws from the surrogate's posterior."""
     top, count = levels[-1], explored.affordable(explored.check_size, before_a_check=False)
     warmer = [level for level in levels[:-1] if mapping or level.power > 0.03]
-    warmer = [
-        warmer[index] for index in np.linspace(0, len(warmer) - 1, min(len(warmer), count // 3)).round().astype(int)
-    ]
-    probes = [explored.least_known(level, count // 3 // len(warmer)) for level in warmer] + [
-        explored.least_known(top, count // 4)
-    ]
-    powers = np.repeat([level.power for level in (*warmer, top)], list(map(len, probes)))
-    positions, exact, random = np.vstack(probes), np.zeros(0), np.zeros(len(powers), bool)
-    edge, extra = float(np.nanquantile(potential.energy(top.positions[-1000:]), 0.99)), count - len(powers)
+    edge = float(np.nanquantile(potential.energy(top.positions[-1000:]), 0.99))
     # Where solves are cheap the chains are long, and the second stage soon evens out a factor of e^2.
     slack = 2.0 if explored.plan.round_size else 0.7
-    for _ in range(2):
-        positions = np.vstack([positions, explored.plain_draws(top, extra)])
-        powers, random = np.r_[powers, np.ones(extra)], np.r_[random, np.ones(extra, bool)]
-        exact = np.r_[exact, explored.solve(positions[len(exact) :])]
-        approximate = potential.energy(positions)
+    columns: list[tuple[Array, ...]] = []
+
+    def judge(probes: list[tuple[Level, int]], plain: int) -> Audit:
+        groups = [(level.power, False, explored.least_known(level, share)) for level, share in probes]
+        groups.append((1.0, True, explored.plain_draws(top, plain)))
+        powers, random = (
+            np.repeat([group[k] for group in groups], [len(group[2]) for group in groups]) for k in (0, 1)
+        )
+        positions = np.vstack([group[2] for group in groups])
+        exact, approximate = explored.solve(positions), potential.energy(positions)
         explored.in_posterior[-len(exact) :] = (powers == 1) & (exact < approximate + 3)
+        columns.append((powers, random, exact, approximate))
+        powers, random, exact, approximate = map(np.concatenate, zip(*columns, strict=True))
         verdict = audit(powers, random, exact, approximate, edge, slack)
-        verdict = verdict if mapping else verdict._replace(unmapped=0)
-        extra = explored.affordable(count, before_a_check=False)
-        if explored.plan.exact or not extra or not good_enough(verdict, explored.plan):
-            break  # only a distance that will be reported needs more draws
+        return verdict if mapping else verdict._replace(unmapped=0)
+
+    probes = [*_shared_out(warmer, count // 3), (top, count // 4)]
+    verdict = judge(probes, count - sum(share for _, share in probes))
+    # A few probes can all miss a thin tail, so a small posterior that passes is probed again, just beyond its edge.
+    more = explored.affordable(count, before_a_check=False)
+    if more and explored.size <= MAPPABLE and not explored.plan.round_size and good_enough(verdict, explored.plan):
+        verdict = judge(_shared_out([level for level in warmer if level.power > 0.02][-3:] or [top], more), 0)
+    more = explored.affordable(count, before_a_check=False)
+    if more and not explored.plan.exact and good_enough(verdict, explored.plan):
+        verdict = judge([], more)  # a distance that will be reported needs more draws
     return verdict
+
+
+def _shared_out(levels: list[Level], count: int) -> list[tuple[Level, int]]:
+    chosen = np.linspace(0, len(levels) - 1, min(len(levels), count)).round().astype(int)
+    return [(levels[index], count // len(chosen)) for index in chosen]

@@ -12,6 +12,7 @@ from stored_runs import READINGS, Decay, model
 
 from pyro_dahmc import FinProblem, FinSolver, SurrogateWarning, adaptive_kernel, to_arviz
 from pyro_dahmc.kernels.export import effective_sizes
+from pyro_dahmc.sampler import pool
 from pyro_dahmc.studies.benchmark.shapes import SHAPES
 from pyro_dahmc.support.tensors import to_tensor
 from pyro_dahmc.surrogates.audit import audit, hellinger
@@ -43,6 +44,32 @@ def test_right_by_default(name):
     assert_right(SHAPES[name], mcmc)
     ess = effective_sizes(mcmc.get_samples(group_by_chain=True)["p"].numpy()).min()
     assert len(solves) - 4000 + 400 * 4000 / ess < 700
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_no_seed_loses_a_thin_tail(seed):
+    """Half a percent of the mass lies along a ridge, and holds a third of the variance."""
+    shape = SHAPES["tail"]
+    surrogate = adaptive_kernel(shape.model, shape.solver, seed=seed, progress=False).surrogate
+    points, weights = (part[::7] for part in shape.quadrature())
+    ratios = shape.noise(surrogate(torch.from_numpy(points))).log_prob(shape.data).sum(1).numpy()
+    ratios = np.exp(ratios - shape.log_likelihood(points))
+    wanted, found = (shape.statistics(points, each)[1] for each in (weights, weights * ratios))
+    assert (found > 0.9 * wanted).all()
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_no_member_of_the_pool_sticks_in_a_stiff_tail(broken, monkeypatch):
+    if broken:
+        monkeypatch.setattr(pool, "kept_stable", lambda transition, *_: transition)
+    shape = SHAPES["valley"]
+    kernel, seen = adaptive_kernel(shape.model, shape.solver, exact=False, progress=False), []
+    run(kernel, draws=8, hook_fn=lambda kernel, *_: seen.append(kernel._run.chains))
+    chains = seen[-1]
+    far_out = chains.transition.state_at(np.tile([2.7, 2.7**2], (200, 1))).point
+    moved = pool.stir(chains.transition, far_out, chains.pool.stirring._replace(mixture=None), np.random.default_rng(0))
+    assert (moved[1]["first_accepted"].mean() > 0.5) != broken
 
 
 def test_the_check_catches_a_surrogate_around_one_mode(monkeypatch):

@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from pyro.infer import MCMC
 from pyro_dahmc.errors import SurrogateWarning, require, require_choice
 from pyro_dahmc.kernels.export import chain_records, effective_sizes
 from pyro_dahmc.studies.benchmark.peers import PEERS, Counted
-from pyro_dahmc.studies.benchmark.shapes import SHAPES, Shape
+from pyro_dahmc.studies.benchmark.shapes import SHAPES
 from pyro_dahmc.studies.console import publish
 from pyro_dahmc.studies.job import Job
 from pyro_dahmc.studies.shards import Cells, Sharded
@@ -75,7 +75,7 @@ def _one_run(options: Options, name: str, sampler: str, seed: int) -> dict[str, 
     started = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        figures = _small(SHAPES[name], sampler, options.draws, seed) if name in SHAPES else _large(options, name, seed)
+        figures = _small(name, sampler, options.draws, seed) if name in SHAPES else _large(options, name, seed)
     row = {"problem": name, "sampler": sampler, "seed": seed, "seconds": time.perf_counter() - started, **figures}
     row["warned"] = any(issubclass(warning.category, SurrogateWarning) for warning in caught)
     return row | {"wrong": row.get("wrong", any(row[key] > limit for key, limit in _LIMITS.items() if key in row))}
@@ -94,7 +94,13 @@ def _errors(found: Sequence[Array], wanted: Sequence[Array]) -> dict[str, float]
     }
 
 
-def _small(shape: Shape, sampler: str, count: int, seed: int) -> dict[str, Any]:
+@cache
+def _reference(name: str) -> tuple[Array, Array, float]:
+    return SHAPES[name].statistics(*SHAPES[name].quadrature())
+
+
+def _small(name: str, sampler: str, count: int, seed: int) -> dict[str, Any]:
+    shape = SHAPES[name]
     if sampler in PEERS:
         problem = Counted(shape)
         points, weights, ess = PEERS[sampler](problem, count)
@@ -105,7 +111,7 @@ def _small(shape: Shape, sampler: str, count: int, seed: int) -> dict[str, Any]:
         mcmc.run()
         points, weights = to_array(mcmc.get_samples()["p"]), None
         costs = _costs(mcmc, points)
-    found, wanted = shape.statistics(points, weights), shape.statistics(*shape.quadrature())
+    found, wanted = shape.statistics(points, weights), _reference(name)
     return costs | _errors(found[:2], wanted[:2]) | {"mass_error": abs(found[2] - wanted[2])}
 
 

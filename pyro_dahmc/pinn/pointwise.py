@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from pyro_dahmc.fin.setup import FinSetup
 from pyro_dahmc.support.arrays import Array
-from pyro_dahmc.support.tensors import to_array, to_tensor
+from pyro_dahmc.support.tensors import CPU, to_array, to_tensor
 from pyro_dahmc.surrogates.network import dense_layers
 
 Jet = tuple[Any, Any, Any, Any]  # a function, and its derivatives in t, in x, and twice in x
@@ -148,3 +148,33 @@ class PinnSurrogate(nn.Module):
             self._observed = self.points(self.setup.t, self.setup.x)
         temperatures = self.temperature(self._observed, parameters.to(self.centre).unsqueeze(-2))
         return self.setup.readings(temperatures.to(parameters), parameters)
+
+    @torch.no_grad()
+    def array_adjoint(self) -> Any:
+        """The map with its pull-back in NumPy, which takes half as long as autograd."""
+        if self.setup.calibrated or self.centre.device != CPU:
+            return None
+        points = self.points(self.setup.t, self.setup.x)
+        base = to_array(self.lift(points, self.centre[None])[0]) if self.built_in else 0.0
+        scale = self.amplitude * (to_array(points.envelope[0]) if self.built_in else 1.0)
+        entry, centre = self._entry(points, self.centre).numpy(), to_array(self.centre)
+        response = to_array(self.whitener) @ to_array(self.layers[0].weight[:, 2:]).T
+        layers = [(layer.weight.detach().numpy(), layer.bias.detach().numpy()) for layer in self.layers[1:]]
+
+        def adjoint(parameters: Array) -> tuple[Array, Any]:
+            value, slopes = entry + ((parameters - centre) @ response).astype(np.float32), []
+            for weight, bias in layers:
+                active = np.tanh(value)
+                value = active @ weight.T + bias
+                slopes.append(1 - active * active)
+
+            def pull_back(cotangent: Array) -> Array:
+                back = (scale * cotangent).astype(np.float32)[:, None]
+                for (weight, _), slope in zip(layers[::-1], slopes[::-1], strict=True):
+                    back = back @ weight
+                    back *= slope
+                return response @ back.sum(0)
+
+            return base + scale * value[:, 0], pull_back
+
+        return adjoint

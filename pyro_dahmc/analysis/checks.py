@@ -65,8 +65,8 @@ def _mixing(evidence: Evidence) -> Iterator[str]:
         )
     if summary["divergences"]:
         yield (
-            f"{summary['divergences']} trajectories ended in divergences, so part of the posterior may be unexplored. "
-            "Raise sampler.target_accept_prob, or narrow the prior."
+            f"{summary['divergences']} of the trajectories ended in divergences, so part of the posterior may be "
+            "unexplored. Raise sampler.target_accept_prob, or narrow the prior."
         )
 
 

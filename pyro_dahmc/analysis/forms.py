@@ -137,10 +137,12 @@ def _undeclared_jump(stepped: RigFit, field: RigFit, prior: tuple[Scales, Scales
 
 def _uncertainty_left(case: Case, scales: Scales, parameters: Array) -> Array:
     """The posterior's sd over the prior's, if h were as free as the prior says: where the data themselves speak."""
-    linear, prior = Linearised(case, parameters), case.model.prior
+    linear = Linearised(case, parameters)
+    prior: Any = case.model.prior
     covariance = np.linalg.inv(linear.precision(scales._replace(variation=np.zeros(0)))[0][:-1, :-1])
     t, x = case.problem.axes(*FIELD_GRID)
-    level_sd, varying_root = prior.level_sd, prior.varying_root  # type: ignore[attr-defined]
+    # The separate profile is left out, here as in the precision: the process holds it already.
+    level_sd, varying_root = prior.level_sd, prior.varying_root * prior.varying_kinds
     root = np.zeros((len(level_sd), len(covariance)))
     root[:, : (level_sd > 0).sum()], root[:, linear.fixed :] = np.diag(level_sd)[:, level_sd > 0], varying_root
     terms = prior.basis.at(t[:, None], x) @ root

@@ -18,7 +18,6 @@ from pyro_dahmc.kernels.pyro_private import is_plate
 from pyro_dahmc.solvers.session import Session
 
 Sites = dict[str, Tensor]
-PotentialFn = Callable[[Sites], Tensor]
 
 
 @dataclass(frozen=True)

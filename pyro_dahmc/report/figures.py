@@ -54,7 +54,7 @@ def steady(result: BiotResult) -> Figure:
 
 def profiles(result: BiotResult) -> Figure:
     units = Units.of(result)
-    field, (figure, axes) = result.field(units.field), panels(9, height=2.2, sharey=True)
+    field, (figure, axes) = result.field(units.field), panels(9, height=2.4, sharey=True)
     cuts = [("t", index, "x") for index in np.linspace(0, field.t.size - 1, 6)]
     cuts += [("x", index, "t") for index in np.linspace(0, field.x.size - 1, 5)[1:-1]]
     for axis, (fixed, index, along) in zip(axes, cuts, strict=True):

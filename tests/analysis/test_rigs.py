@@ -62,6 +62,11 @@ def test_the_form_is_chosen_rightly_both_ways(seed, variation):
     assert (forms.constant is None) == bool(variation) and forms.jump is None
 
 
+def test_the_data_tell_most_between_the_outer_sensors():
+    left = np.median(forms_of(simulated(2).frame, **{"prior.h_sd": 100, "prior.degree": 6}).uncertainty_left, axis=0)
+    assert left[len(left) // 2] < 0.2 and min(left[0], left[-1]) > 2 * left[len(left) // 2]
+
+
 def rod_with_a_fan():
     t, x = np.arange(0, 2001.0, 10), np.array(ROD["data.positions"])
     problem = BodyProblem(

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from pyro_dahmc.tables.units import spelled_unit, temperature_units
 
 MAX_COLUMNS = 1000
 _HEAD_LINES = 1000
+_LENGTH_IN_CELL = re.compile(r"(?<=\d) ?(mm|cm|m|in)\b")
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": SPACES}
 
 
@@ -78,7 +80,24 @@ def file_columns(path: Path, settings: TableOptions, notes: list[str]) -> list[C
     try:
         return _parse(lines, separator, settings, notes)
     except InputError as error:
+        with suppress(InputError):
+            return _parse_with_lengths(lines, separator, settings, notes)
         raise InputError(f"Cannot read {path}. {error}") from None
+
+
+def _parse_with_lengths(
+    lines: list[str], separator: str | None, settings: TableOptions, notes: list[str]
+) -> list[Column]:
+    """Rows such as ``4 cm, 68.8``. They come second, since in a header such a cell is a name."""
+    rows = [line for line in lines[:_HEAD_LINES] if _LENGTH_IN_CELL.search(line)]
+    units = {unit for line in rows for unit in _LENGTH_IN_CELL.findall(line)}
+    require(len(rows) > 1 and len(units) == 1 and len(lines) <= _HEAD_LINES, "No column holds lengths in one unit.")
+    bare = [_LENGTH_IN_CELL.sub("", line) for line in lines]
+    separator = separator or find_separator(bare)
+    columns = _parse(bare, separator, settings, notes)
+    for column, cell in zip(columns, split(_LENGTH_IN_CELL.sub("?", rows[-1]), separator), strict=False):
+        column.unit = min(units) if "?" in cell else column.unit
+    return columns
 
 
 def _choose_sheet(sheets: dict[str, str], key: Any, notes: list[str]) -> str:

@@ -160,3 +160,13 @@ def test_a_steady_table(tmp_path):
     table = table_of(tmp_path / "log.csv")
     assert table.steady and table.positions.tolist() == [0, 0.04, 0.08]
     np.testing.assert_allclose(table.values, [[80.2, 68.8, 60.8]])
+
+
+@pytest.mark.parametrize("header", ["x,T", "x (cm),T (F)"])
+def test_a_steady_table_with_units_in_its_cells(header, tmp_path):
+    (tmp_path / "log.csv").write_text(f"{header}\n0 cm,80.2 °F\n4 cm,68.8 °F\n8.5cm,60.8 °F\n", "utf-8")
+    table = table_of(tmp_path / "log.csv")
+    assert table.steady and table.unit == "F" and table.positions.tolist() == [0, 0.04, 0.085]
+    (tmp_path / "log.csv").write_text(f"{header}\n0 cm,80.2\n40 mm,68.8\n8 cm,60.8\n")
+    with pytest.raises(InputError):
+        table_of(tmp_path / "log.csv")

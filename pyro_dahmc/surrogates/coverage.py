@@ -97,9 +97,9 @@ class FromModes:
         encoder = self._curved_directions(modes[0]) if plan.round_size else None
         if encoder is None:
             encoder = self._encoder(np.vstack([mode.sample(1000, rng) for mode in modes]))
-        shape, squares = plan.shape or (128, 2), bool(plan.round_size)
-        self.fit = Fit(trainer, LinearMap(*self.tangent), encoder, shape, False, plan.device, squares)
-        self.sampler = Following(explored.problem.prior_potential(), laplace_mixture(modes), rng)
+        shape, cheap = plan.shape or (128, 2), bool(plan.round_size)
+        self.fit = Fit(trainer, LinearMap(*self.tangent), encoder, shape, False, plan.device, squares=cheap)
+        self.sampler = Following(explored.problem.prior_potential(), laplace_mixture(modes), rng, cheap)
 
     def _encoder(self, positions: Array) -> Array:
         return input_encoder(self.explored.spread(positions), self.tangent[2] / self.explored.noise(), 0.25)

@@ -116,8 +116,8 @@ class Annealing:
 class Following:
     """Chains that begin at the modes, and follow the surrogate as it improves. It suits many dimensions."""
 
-    def __init__(self, prior: Potential, modes: Mixture, rng: np.random.Generator) -> None:
-        self.prior, self.modes = prior, modes
+    def __init__(self, prior: Potential, modes: Mixture, rng: np.random.Generator, cheap: bool = False) -> None:
+        self.prior, self.modes, self.cheap = prior, modes, cheap
         self.chains = {0.4: modes.sample(48, rng), 1.0: modes.sample(192, rng)}
         self.steps = dict.fromkeys(self.chains, 0.3)
         self.metric = Metric(modes.typical_root())
@@ -137,13 +137,16 @@ class Following:
             point = potential.point(
                 np.where(lost[:, None], positions[rng.choice(np.flatnonzero(~lost), len(lost))], positions), True
             )
-        for _ in range(20):
+        for move in range(60):
+            # Short steps show a curved ridge, whose ends take longer to reach.
+            if move == 20 and not (self.cheap and power == 1 and self.steps[power] < 0.15):
+                break
             if len(modes.weights) > 1:
                 point = potential.point(jump(potential, point.position, point.energy, modes, rng)[0], True)
             metric = Metric(self.metric.root / math.sqrt(power))
             point, self.steps[power] = _glide(potential, point.position, metric, self.steps[power], 32, rng, point)
             history.append(point.position)
-        self.chains[power], draws = point.position, np.array(history[8:])
+        self.chains[power], draws = point.position, np.array(history[2 * len(history) // 5 :])
         flat = draws.reshape(-1, draws.shape[-1])
         if power == 1:
             owner = modes.joint(flat).argmax(0)

@@ -15,13 +15,12 @@ from pyro_dahmc.support.tensors import to_array
 def different_supports(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:
     """The sites whose supports differ, told by where their bijections send two fixed points."""
     different = []
-    for name, site in first.items():
+    for name in first:
         one, other = (biject_to(sites[name]["fn"].support) for sites in (first, second))
-        shape = one.inverse_shape(site["value"].shape)
+        # Not ``inverse_shape``, whose first call spends half a second importing SymPy.
+        shape, other_shape = one.inv(first[name]["value"]).shape, other.inv(second[name]["value"]).shape
         probes = [[sites[name]["value"].new_full(shape, level) for sites in (first, second)] for level in (-0.7, 1.3)]
-        if shape != other.inverse_shape(site["value"].shape) or not all(
-            np.allclose(to_array(one(a)), to_array(other(b))) for a, b in probes
-        ):
+        if shape != other_shape or not all(np.allclose(to_array(one(a)), to_array(other(b))) for a, b in probes):
             different.append(name)
     return different
 

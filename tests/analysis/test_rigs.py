@@ -183,6 +183,7 @@ def test_the_simulated_rods(name, truths):
     found = found or [(figures_of(result.h(time, 0.13)), truth) for time, truth in ((600, 12), (2000, 60))]
     for figures, truth in found:
         assert abs(figures["mean"] - truth) < max(2 * figures["sd"], 0.02 * truth) and figures["sd"] < 0.1 * truth
+    assert result.summary["divergences"] == 0
 
 
 @needs_shared

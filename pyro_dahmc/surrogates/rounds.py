@@ -25,7 +25,7 @@ from pyro_dahmc.surrogates.tempering import Level
 from pyro_dahmc.surrogates.training import Trainer
 from pyro_dahmc.surrogates.warp import WarpedNetwork
 
-_STEPS = 1200  # of training in one round, at most
+_STEPS = 1200  # of training in one round, at most; or one for every six solves, if that is more
 
 
 def train_in_rounds(
@@ -46,9 +46,8 @@ def train_in_rounds(
         )
         history: list[tuple[int, Audit]] = []
         while True:
-            network = cover.fit.update(
-                explored.examples(cover.radius), plan.steps or _STEPS, plan.goal if plan.exact else 0.02
-            )
+            steps = plan.steps or max(_STEPS, solves.count // 6)
+            network = cover.fit.update(explored.examples(cover.radius), steps, plan.goal if plan.exact else 0.02)
             surrogate = (
                 WarpedNetwork(copy.deepcopy(explored.warp).to(plan.device), network) if explored.warp else network
             )

@@ -7,6 +7,7 @@ from pyro_dahmc.surrogates.plan import Plan
 from pyro_dahmc.surrogates.search import Search
 
 _HORIZON = 1500  # the effective samples for which further training must pay
+_STICKY = 0.35  # with more rejections a chain can stay for hundreds of draws where the surrogate is worst
 _CLOSE, _TOO_FAR = 0.025, 0.06  # Hellinger distances: a shift of 0.07 sd, and of 0.17
 
 
@@ -21,7 +22,7 @@ def finished(history: list[tuple[int, Audit]], plan: Plan) -> bool:
     spent, verdict = history[-1]
     if good_enough(verdict, plan):
         return len(history) > 1 or spent > 60  # one small check proves too little, and another costs next to nothing
-    if not plan.exact or verdict.excluded or verdict.unmapped or verdict.rejection > 0.5:
+    if not plan.exact or verdict.excluded or verdict.unmapped or verdict.rejection > _STICKY:
         return False
     # Such rounds are large, and a third seldom repays its time. The first has seen only the Laplace approximation.
     if plan.round_size and verdict.rejection < (0.25 if len(history) > 1 else 2 * plan.goal):

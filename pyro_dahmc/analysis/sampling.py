@@ -63,9 +63,18 @@ def make_kernel(
     return KERNELS[sampler.name](*models, full_mass=True, step_size=0.25, **options)
 
 
-def starting_values(laplace: Laplace, chains: int, seed: int, device: str = "cpu") -> Sites:
-    """Draws from the Laplace approximation, so that R-hat compares chains that began apart."""
-    positions = to_tensor(laplace.sample(chains, np.random.default_rng([seed, 3])), torch.device(device))
+def starting_values(trained: Trained, chains: int, seed: int, device: str = "cpu") -> Sites:
+    """Draws, so that R-hat compares chains that began apart.
+
+    Training's own are better than Laplace's, which can lie so far off a curved ridge that a chain sticks there.
+    """
+    rng, outcome = np.random.default_rng([seed, 3]), trained.learner.outcome
+    if outcome and (guide := outcome.guide) and len(guide.energies):
+        typical = guide.positions[guide.energies <= np.quantile(guide.energies, 0.75)]
+        drawn = rng.choice(typical, chains, replace=chains > len(typical))
+    else:
+        drawn = trained.laplace.sample(chains, rng)
+    positions = to_tensor(drawn, torch.device(device))
     return {"sigma": positions[:, 0], "z": positions[:, 1:]}
 
 
@@ -76,7 +85,7 @@ def make_mcmc(case: Case, trained: Trained, settings: Settings, checkpoint: Chec
         settings.mcmc.num_samples,
         settings.mcmc.warmup_steps,
         num_chains=chains,
-        initial_params=starting_values(trained.laplace, chains, settings.seed, settings.device),
+        initial_params=starting_values(trained, chains, settings.seed, settings.device),
         disable_progbar=not settings.progress,
     )
 

@@ -15,7 +15,6 @@ from pyro_dahmc.sampler.transition import Info, State, Transition
 from pyro_dahmc.support.arrays import Array
 
 _CAUTIOUS = 0.95  # a target acceptance that asks for no divergences
-_STIFF = 0.85  # accuracy alone allows a longer step than this many posterior sds, over the dimension's fourth root
 
 
 class Warmup:
@@ -57,8 +56,7 @@ class Warmup:
             return transition
         transition = transition.with_step_size(math.exp(self.adapter.log_average))
         # On a curved ridge the step is held by stability, and warm-up sees too few divergences to learn from them.
-        stiff = draws and transition.tuning.step_size < _STIFF / draws[0].shape[1] ** 0.25
-        if self.options.target_accept_prob >= _CAUTIOUS and stiff:
+        if self.options.target_accept_prob >= _CAUTIOUS and draws:
             return kept_stable(transition, np.concatenate(draws), np.random.default_rng((self.seed, 0, 0, 3)))
         return transition
 

@@ -204,6 +204,7 @@ class _Search:
         return False
 
 
+@np.errstate(all="ignore")  # a trial step may overflow, and is then refused
 def find_laplace(
     problem: InverseProblem,
     localise: Localiser,

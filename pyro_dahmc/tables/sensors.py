@@ -95,7 +95,7 @@ def readings_of(columns: list[Column], lines: pd.Index, settings: TableOptions, 
     for fault in filter(None, dict.fromkeys(faults)):
         affected = [column for column, own in zip(columns, faults, strict=True) if own == fault]
         subject = "Column" if len(affected) == 1 else "Each of the columns"
-        notes.append(f"{subject} {listing(affected)} has {fault}; they count as missing.")
+        notes.append(f"{subject} {listing(affected)} has {fault}; such readings count as missing.")
     return np.column_stack(values)
 
 
@@ -110,18 +110,25 @@ def _readings(column: Column, lines: pd.Index, settings: TableOptions) -> tuple[
     details = []
     if (restarts := _power_on_values(np.where(faulty, np.nan, values))).any():
         details.append(
-            f"{restarts.sum()} lone values of {values[restarts][0]:g}, which a digital sensor gives at power-on"
+            f"{_counted(restarts.sum(), 'lone value')} of {values[restarts][0]:g}, "
+            "which a digital sensor gives at power-on"
         )
         values[restarts] = np.nan
     if faulty.any():
-        details.append(f"{faulty.sum()} open-circuit values such as {values[faulty][0]:g}")
+        details.append(f"{_counted(faulty.sum(), 'open-circuit value')} such as {values[faulty][0]:g}")
     words = column.words[column.words.index.isin(lines)]
     if len(words):
-        details.append(f"{len(words)} cells of text such as '{words.iloc[0][:30]}' on line {words.index[0]}")
+        details.append(
+            f"{_counted(len(words), 'cell')} of text such as '{words.iloc[0][:30]}' on line {words.index[0]}"
+        )
     if empty.sum() > len(words):
-        details.append(f"{empty.sum() - len(words)} empty or NaN cells")
+        details.append(_counted(empty.sum() - len(words), "empty or NaN cell"))
     values[faulty] = np.nan
     return values, " and ".join(details)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def _power_on_values(values: Array) -> Array:

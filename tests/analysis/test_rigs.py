@@ -1,5 +1,7 @@
 """The rigs that people have: one h, the conductivity and the heat rate, with honest intervals."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,12 +14,14 @@ from pyro_dahmc.analysis.configuration import make_settings, preset
 from pyro_dahmc.analysis.draws import figures_of
 from pyro_dahmc.analysis.forms import weigh_forms
 from pyro_dahmc.analysis.loading import load_table
+from pyro_dahmc.analysis.sampling import starting_values
 from pyro_dahmc.analysis.settings import PAPERS_MODEL
 from pyro_dahmc.fin.basis import ChebyshevBasis
 from pyro_dahmc.fin.bins import binned
 from pyro_dahmc.fin.body_setup import BodySetup
 from pyro_dahmc.fin.problem import BodyProblem
 from pyro_dahmc.fin.solver import solver_for
+from pyro_dahmc.sampler.target import Guide
 from pyro_dahmc.studies.paper.simulated_rig import simulate_body
 
 FAULTS = SHARED.parent / "faults" / "rods"
@@ -53,6 +57,16 @@ def test_a_wrong_conductivity_no_longer_spoils_h(tmp_path):
     assert page.index("Conductivity") < page.index("One constant h explains") < page.index("The field")
     assert load_result(tmp_path).groups["posterior"].alpha.shape == (4, 150, 6)
     assert off(infer_biot(frame, **ROD | SMALL | PAPERS_MODEL).summary["h_effective"], truth["h_effective"]) > 3
+
+
+def test_chains_start_on_a_curved_ridge_and_not_beside_it():
+    along = np.random.default_rng(0).normal(size=100)
+    positions, energies = np.c_[along, along**2], along**2 / 2
+    positions[:10, 1], energies[:10] = -50, 1e4  # chains that training lost
+    learner = SimpleNamespace(outcome=SimpleNamespace(guide=Guide(positions, energies, None)))
+    for chains in 8, 200:
+        start = starting_values(SimpleNamespace(learner=learner), chains, 0)
+        assert np.allclose(start["z"][:, 0], start["sigma"] ** 2) and len(start["sigma"].unique()) >= 8
 
 
 @pytest.mark.parametrize("seed", [2, 3])

@@ -58,7 +58,7 @@ class Arena:
         return mcmc, marks[1] - marks[0], time.perf_counter() - marks[1]
 
     def _one_chain(self, kernel: Any, draws: int) -> tuple[Timing, Array]:
-        start = {name: value[0] for name, value in starting_values(self.trained.laplace, 1, 0).items()}
+        start = {name: value[0] for name, value in starting_values(self.trained, 1, 0).items()}
         mcmc, warmup, sampling = self._under_stock_mcmc(kernel, start, draws)
         solves = chain_diagnostics(mcmc)[0].get("exact solves", 0) - self._solves_in_warmup
         return Timing(to_array(mcmc.get_samples()["z"])[None], warmup, sampling, solves), chain_records(mcmc)

@@ -7,7 +7,7 @@ from pyro_dahmc.surrogates.plan import Plan
 from pyro_dahmc.surrogates.search import Search
 
 _HORIZON = 1500  # the effective samples for which further training must pay
-_STICKY = 0.35  # with more rejections a chain can stay for hundreds of draws where the surrogate is worst
+_STICKY = 0.35  # with more rejections the ESS can be far below what the acceptance rate suggests
 _CLOSE, _TOO_FAR = 0.025, 0.06  # Hellinger distances: a shift of 0.07 sd, and of 0.17
 
 

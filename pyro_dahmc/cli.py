@@ -1,7 +1,9 @@
 """The command ``pyro-dahmc``."""
 
+import argparse
 import atexit
 import gc
+import io
 import os
 import re
 import sys
@@ -86,11 +88,33 @@ def _plain_errors() -> Iterator[None]:
         sys.exit(2)
 
 
+def _allow_lazy_help() -> None:
+    """From Python 3.14 argparse checks each help text at once, and one of Hydra 1.3's is no string."""
+    check = getattr(argparse.ArgumentParser, "_check_help", None)
+
+    def check_strings(parser: argparse.ArgumentParser, action: argparse.Action) -> None:
+        if check and isinstance(action.help, str):
+            check(parser, action)
+
+    if check:
+        argparse.ArgumentParser._check_help = check_strings  # type: ignore[attr-defined]  # noqa: SLF001
+
+
+def keeping_unc_paths(override: str) -> str:
+    """Hydra reads two backslashes as one, which would turn a network share into a folder of the current drive."""
+    return re.sub(r"(?<=[=\[,])(\\\\)(?!\\)", r"\1\1", override)
+
+
 def main() -> None:
     """Run the command. Bad input ends in one message and exit status 2."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, where it would print a traceback
     # Searching the libraries' million objects for cycles, during imports and again at exit, would cost seconds.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    sys.argv[1:] = map(keeping_unc_paths, sys.argv[1:])
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):  # a console's code page may lack a character of the user's file
+            stream.reconfigure(errors="backslashreplace")
+    _allow_lazy_help()
     with _plain_errors():
         hydra.main(config_path="pkg://pyro_dahmc.conf", config_name="config", version_base="1.3")(run_job)()

@@ -6,9 +6,11 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import stored_runs
+import torch
 import xarray as xr
 from helpers import DATA, DECAY_MOMENTS, command, standard_errors_off
-from stored_runs import BODY_RUN, PROGRAMS, READINGS, Decay
+from stored_runs import BODY_RUN, PROGRAMS, READINGS, Decay, adaptive, plain
 
 from pyro_dahmc import InputError, infer_biot, load_result, load_surrogate, write_report
 from pyro_dahmc.analysis.configuration import make_settings
@@ -67,18 +69,37 @@ def test_newer_versions_ask_for_an_upgrade(tmp_path, monkeypatch):
             read()
 
 
-RUNS = json.loads((V1 / "expected_runs.json").read_text())
+RUNS = {f"1/{name}": run for name, run in json.loads((V1 / "expected_runs.json").read_text()).items()}
+for listing in V1.parent.glob("*/more_runs.json"):
+    RUNS |= {f"{listing.parent.name}/{name}": run for name, run in json.loads(listing.read_text()).items()}
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
+def resumed(name, solver, tmp_path):
+    folder, program = shutil.copytree(V1.parent / name, tmp_path / name), name.split("/")[1]
+    program = PROGRAMS[program][0] if program in PROGRAMS else adaptive if "adaptive" in program else plain
+    mcmc = program(solver, folder, 500)
+    mcmc.run(READINGS.to(getattr(torch, RUNS[name].get("dtype", "float64"))))
+    return mcmc
+
+
+@pytest.mark.parametrize("name", [name for name in RUNS if "float32" in name])
+def test_a_changed_model_in_float32_is_refused(name, tmp_path, monkeypatch):
+    normal = stored_runs.dist.Normal
+    monkeypatch.setattr(stored_runs.dist, "Normal", lambda mean, sd: normal(mean, 1.01 * sd))
+    with pytest.raises(InputError, match="changed"):
+        resumed(name, Decay(), tmp_path)
+
+
+@pytest.mark.parametrize("name", sorted(RUNS.keys() - {"1/body_run"}))
 def test_a_kernels_checkpoint(name, tmp_path):
     """The draws come back unchanged, saved solves are not paid for again, and the chain goes on validly."""
     solver, saved = Decay(), RUNS[name]
-    mcmc = PROGRAMS[name][0](solver, shutil.copytree(V1 / name, tmp_path / name), 500)
-    mcmc.run(READINGS)
+    mcmc = resumed(name, solver, tmp_path)
     draws = mcmc.get_samples(group_by_chain=True)["rates"].numpy()
     if saved["draws"]:
-        np.testing.assert_allclose(draws[:, : len(saved["draws"][0])], saved["draws"], rtol=1e-12)
+        np.testing.assert_allclose(
+            draws[:, : len(saved["draws"][0])], saved["draws"], rtol=1e-6 if "32" in name else 1e-12
+        )
     distances = np.abs(np.array(solver.asked)[:, None] - saved["asked"]).max(2).min(1)
     assert (distances < 1e-12).sum() <= 4  # the checks that the solver and the model are the same
     assert standard_errors_off(draws, *DECAY_MOMENTS) < 4 < standard_errors_off(1.05 * draws, *DECAY_MOMENTS)
@@ -87,7 +108,7 @@ def test_a_kernels_checkpoint(name, tmp_path):
 def test_a_run_with_a_body(tmp_path):
     shutil.copytree(V1 / "body_run" / "checkpoint", tmp_path / "checkpoint")
     result = infer_biot(DATA / "rod.csv", output_dir=tmp_path, resume=True, **BODY_RUN)
-    for name, saved in RUNS["body_run"].items():
+    for name, saved in RUNS["1/body_run"].items():
         np.testing.assert_allclose(result.groups["posterior"][name][:, :12], saved, rtol=1e-6)
 
 

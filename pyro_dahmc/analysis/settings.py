@@ -287,8 +287,12 @@ def _check_device(name: str) -> None:
         device = torch.device(name)
     except RuntimeError:
         raise InputError(f"device is '{name}', but must be cpu, cuda or cuda:N.") from None
-    known = "cpu", "cuda", getattr(torch.accelerator.current_accelerator(), "type", "")
-    require(device.type in known and device.type != "mps", f"device is '{name}', but must be cpu, cuda or cuda:N.")
+    require(device.type != "mps", "device is 'mps', but Apple's MPS has no float64, which energies need. Use cpu.")
+    accelerator = torch.accelerator.current_accelerator() if hasattr(torch, "accelerator") else None  # from torch 2.6
+    require(
+        device.type in ("cpu", "cuda", getattr(accelerator, "type", "")),
+        f"device is '{name}', but must be cpu, cuda or cuda:N.",
+    )
     require(
         device.type != "cuda" or (device.index or 0) < torch.cuda.device_count(),
         f"device={name} needs a GPU and a CUDA build of torch, and no such GPU is available here. Use device=cpu.",

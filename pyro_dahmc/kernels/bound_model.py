@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Transform
@@ -107,13 +108,29 @@ class BoundModel:
         with self.session.running():
             return self.density(self.layout.unflatten(position))
 
+    def terms_at(self, position: Array) -> tuple[Array, bool]:
+        """The parts of the energy, and whether float32 may have rounded them, as it may in any surrogate's network."""
+        single = self.role != "model" or torch.float32 in self.layout.dtypes.values()
+        if own := self.own_potential():
+            return own.energy(position[None]), single
+        try:
+            terms = self.eager_potential().terms(position)[0]
+        except FAILURES:
+            return np.full(1, np.nan), single
+        sums = [-float(term.detach().sum(dtype=torch.float64)) for _, term in sorted(terms.items(), key=_name)]
+        return np.array(sums), single or any(term.dtype == torch.float32 for term in terms.values())
+
     def own_potential(self) -> Potential | None:
         """A model may offer a flat potential that is faster still."""
         plain = self.call and not (self.call.args or self.call.kwargs) and self.given_transforms is None
         return self.model.flat_potential() if plain and hasattr(type(self.model), "flat_potential") else None
 
-    def eager_potential(self) -> Potential:
+    def eager_potential(self) -> EagerPotential:
         return EagerPotential(self.density, self.layout, self.session, self.requires_grad)
+
+
+def _name(item: tuple[Any, Any]) -> str:
+    return str(item[0])
 
 
 def _initial_value(strategy: Callable[..., Any], requires_grad: bool, site: dict[str, Any]) -> Tensor | None:

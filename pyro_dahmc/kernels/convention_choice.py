@@ -24,7 +24,7 @@ class _Broadcasts(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **(kwargs or {}))
-        shapes = [tuple(arg.shape) for arg in args if torch.is_tensor(arg)]
+        shapes = [tuple(arg.shape) for arg in (*args, *(kwargs or {}).values()) if torch.is_tensor(arg)]
         first = result[0] if isinstance(result, tuple | list) and result else result
         with suppress(ValueError):
             if len(shapes) > 1 and torch.is_tensor(first) and first.shape == np.broadcast_shapes(*shapes):

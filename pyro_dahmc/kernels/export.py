@@ -73,10 +73,17 @@ def to_arviz(mcmc: MCMC) -> Any:
         if (values := _likelihood(mcmc)) is not None:
             ends = np.cumsum([math.prod(shape) for _, shape in observed.values()])
             parts = zip(observed.items(), np.split(values, ends[:-1], axis=2), strict=True)
-            groups["log_likelihood"] = draws_dataset(
-                {name: part.reshape(*part.shape[:2], *shape) for (name, (_, shape)), part in parts}
-            )
+            by_site = draws_dataset({name: part.reshape(*part.shape[:2], *shape) for (name, (_, shape)), part in parts})
+            groups["log_likelihood"] = by_site if len(observed) == 1 else _joined(by_site, values)
     return inference_data(groups)
+
+
+def _joined(by_site: xr.Dataset, values: Array) -> xr.Dataset:
+    """``arviz.loo`` needs a single variable. As coordinates, the sites can still be asked for by name."""
+    name = "observations"
+    while name in by_site:
+        name = f"all_{name}"
+    return draws_dataset({name: values}).assign_coords(by_site.variables)
 
 
 def _likelihood(mcmc: MCMC) -> Array | None:

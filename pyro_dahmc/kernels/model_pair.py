@@ -71,7 +71,7 @@ class ModelPair:
 
     def _inspect_surrogate(self, initial: Sites | None) -> None:
         surrogate = self.surrogate
-        surrogate.inspect(itertools.repeat(partial(or_anywhere, self.densities.init_strategy, bool(initial))))
+        surrogate.inspect(itertools.repeat(partial(or_anywhere, self.densities.init_strategy, initial)))
         if self.densities.transforms is None:
             refuse_moving_supports(surrogate.latents, surrogate.draw)
         if initial:
@@ -129,15 +129,16 @@ class ModelPair:
             model.session.close()
 
 
-def or_anywhere(strategy: Callable[..., Any], start_is_given: bool, site: dict[str, Any]) -> Any:
+def or_anywhere(strategy: Callable[..., Any], start: Sites | None, site: dict[str, Any]) -> Any:
     """Pyro's default strategy draws from the prior, which an improper one cannot do."""
     try:
         return strategy(site)
     except NotImplementedError:
         require(
-            start_is_given,
+            start,
             f"The prior of '{site['name']}' cannot be sampled. Say where to start, as in "
             "init_strategy=pyro.infer.autoguide.init_to_value(values={...}).",
         )
         transform = biject_to(site["fn"].support)
-        return transform(torch.zeros(transform.inverse_shape(site["fn"].shape())))
+        like = (start or {}).get(site["name"], torch.zeros(()))  # such a prior has no precision of its own
+        return transform(like.new_zeros(transform.inverse_shape(site["fn"].shape())))

@@ -1,6 +1,8 @@
 """Torch functions as potentials: traced for a surrogate, and run as they are written for an exact model."""
 
+import logging
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
@@ -13,14 +15,17 @@ from torch import Tensor
 from pyro_dahmc.errors import SolverFailure, require
 from pyro_dahmc.kernels.model_density import total_energy
 from pyro_dahmc.kernels.observations import unmasked
-from pyro_dahmc.sampler.potential import Potential, Recent
+from pyro_dahmc.sampler.potential import Point, Potential, Recent
 from pyro_dahmc.solvers.session import Session
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import Layout, to_array, to_tensor
+from pyro_dahmc.tracing.agreement import Agreement
 from pyro_dahmc.tracing.batched_function import BatchedFunction
 
 FAILURES = (SolverFailure, torch.linalg.LinAlgError)
 NOT_TRACED = "The surrogate model runs through Pyro at every step, which is slower but as correct, because {}."
+_INDEXED_BY_NAN = re.compile(r"-?\d{10,} is out of")  # NaN survives a clamp, and then becomes an extreme integer
+_LOG = logging.getLogger("pyro_dahmc")
 Function = Callable[..., Any]
 
 
@@ -29,6 +34,10 @@ def energy_or_nan(function: Function, position: Tensor, *more: Tensor) -> Tensor
     try:
         energy = function(position, *more)
     except FAILURES:
+        return position.new_full((), math.nan)
+    except (IndexError, RuntimeError) as error:
+        if not _INDEXED_BY_NAN.search(str(error)):
+            raise
         return position.new_full((), math.nan)
     return energy.double().reshape(()) if torch.is_tensor(energy) else position.new_tensor(float(energy))
 
@@ -65,6 +74,7 @@ class TracedPotential(Potential):
 
     def __init__(self, function: Function, examples: Array, device: torch.device, note: str = "") -> None:
         self.function, self.examples, self.device, self.note = function, examples, device, note
+        self._agreement = Agreement()
 
     @cached_property
     def _energies(self) -> BatchedFunction:
@@ -79,6 +89,18 @@ class TracedPotential(Potential):
     @property
     def batched(self) -> bool:  # type: ignore[override]
         return self._energies.traced
+
+    def still_gives(self, point: Point) -> bool:
+        position = to_tensor(point.position[0], self.device)
+        with torch.enable_grad():  # the model may use autograd itself
+            energy = energy_or_nan(self.function, position.requires_grad_("_gradients" in vars(self)))
+        if self._agreement.holds([point.energy[:1]], [to_array(energy)[None]]):
+            return True
+        traces = [vars(self).pop(name, None) for name in ("_energies", "_gradients")]
+        if any(trace and trace.traced for trace in traces):
+            _LOG.warning("The model has changed during the run, so from now on it runs through Pyro at every step.")
+        self.examples, self._agreement = self.examples[:0], Agreement()
+        return False
 
     def energy(self, positions: Array) -> Array:
         return self._energies(positions)[0]
@@ -117,14 +139,19 @@ class EagerPotential(Potential):
     def width(self) -> int:  # type: ignore[override]
         return self.session.width
 
-    def _run(self, position: Array, capacity: int = 0) -> float:
+    def terms(self, position: Array) -> tuple[dict[Any, Tensor], dict[str, Any]]:
+        """The parts of the log density, and the sites that hold data."""
         sites = {name: value.requires_grad_(self.requires_grad) for name, value in self.layout.sites(position).items()}
+        self.session.position = position.tobytes()
         with torch.enable_grad():  # the model may use autograd itself
-            if not hasattr(self.density, "terms"):
-                with self.session.running():
-                    energy = self.density(sites)
-                return float(energy.detach() if torch.is_tensor(energy) else energy)
-            terms, data = self.density.terms(sites)
+            if hasattr(self.density, "terms"):
+                return self.density.terms(sites)
+            with self.session.running():
+                energy = self.density(sites)
+        return {"all": -(energy if torch.is_tensor(energy) else to_tensor(energy))}, {}
+
+    def _run(self, position: Array, capacity: int = 0) -> float:
+        terms, data = self.terms(position)
         if data:
             self._recent.keep(position, pointwise_values(terms, data), capacity)
         return float(total_energy(terms.values()).detach())

@@ -142,6 +142,9 @@ class Launch:
         options = self._options(name, parallel=bool(pair.exact and pair.exact.session.width > 1))
         coupled = coupled_coordinates(options.full_mass, pair.layout)
         target = Target(pair.surrogate_potential, exact, coupled, recipe.refiner, self.guide, recipe.keeps_likelihood)
+        target.probes = {"model": pair.exact.terms_at} if pair.exact else {}
+        if not recipe.refiner:  # such a surrogate is restored with the chains, and another CPU may round its training
+            target.probes["surrogate"] = pair.surrogate.terms_at
         given = recipe.inverse_mass_matrix
         metric = initial_metric(recipe.default_metric if given is None else given, pair.layout)
         chains = Chains(target, options, metric, self.positions, self.warmup_steps, self.seed)

@@ -44,6 +44,9 @@ class Chains:
 
     def move_to(self, positions: Array) -> None:
         self.transition = replace(self.transition, surrogate=self.warmup.surrogate())
+        self._evaluate_again(positions)
+
+    def _evaluate_again(self, positions: Array) -> None:
         self.state = self.transition.state_at(positions)
         self.extra_solves += self.lookahead.set_back()
         if self.pool:
@@ -53,6 +56,9 @@ class Chains:
         """Make one transition of every chain, and return its records."""
         timetable, tuning = self.timetable, self.time < self.timetable.tuned
         with np.errstate(all="ignore"):
+            # Without a second stage, nothing else would correct a trace that no longer is the model.
+            if self.target.exact is None and not self.transition.surrogate.still_gives(self.state.point):
+                self._evaluate_again(self.state.point.position)
             if self.time == 0 and tuning:
                 self.transition = self.warmup.begin(self.transition, self.state)
             if self.options.pooled and not tuning and self.pool is None:

@@ -78,6 +78,10 @@ class Potential(ABC):
     def expect(self, positions: Array) -> None:  # noqa: B027
         """These energies will be asked for, so their solves may begin."""
 
+    def still_gives(self, point: Point) -> bool:
+        """False if the density has changed since ``point`` was evaluated, as a ``hook_fn`` can make it."""
+        return True
+
     def pointwise(self, position: Array) -> Array | None:
         """The log likelihood of each observation, if the position was evaluated lately and it was kept."""
         return None

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from pyro_dahmc.sampler.snapshot import restore, snapshot
 from pyro_dahmc.sampler.statistics import RECORD, Diagnostics, diagnose, upgraded, warmup_complaints
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.checkpoint import Checkpoint
-from pyro_dahmc.support.repeatability import repeats
+from pyro_dahmc.support.repeatability import energy_tolerance, repeats
 
 
 class Run:
@@ -112,21 +113,21 @@ class Run:
 
     def _check_density(self) -> None:
         """Data hidden in a closure cannot be hashed, but changing them changes the density at a fixed point."""
-        part, chains = f"{self.name}-probe", self.chains
-        potentials = {"model": chains.target.exact, "surrogate": chains.transition.surrogate}
-        if chains.target.refiner:  # it is restored with the chains, and another CPU may have rounded its training
-            del potentials["surrogate"]
-        densities = {name: potential.energy for name, potential in potentials.items() if potential is not None}
+        part, probes = f"{self.name}-probe", self.chains.target.probes
         if not self.checkpoint.has(part):
-            position = chains.state.point.position[:1]
-            energies = {name: float(energy(position)[0]) for name, energy in densities.items()}
-            self.checkpoint.save(part, {"position": position, "energies": energies})
+            position = self.chains.state.point.position[:1]
+            terms = {name: probe(position[0])[0] for name, probe in probes.items()}
+            self.checkpoint.save(part, {"position": position, "terms": terms})
             return
-        earlier = self.checkpoint.load(part)
-        for name in densities.keys() & earlier["energies"].keys():
-            same = repeats(
-                partial(densities[name], earlier["position"]),
-                [earlier["energies"][name]],
-                1e-5 if name == "surrogate" else 1e-7,
-            )
+        saved = self.checkpoint.load(part)
+        for name, earlier in (saved.get("terms") or saved["energies"]).items():
+            same = name not in probes or _same_terms(partial(probes[name], saved["position"][0]), earlier)
             require(same, self.checkpoint.refusal(f"the {name} or its data changed"))
+
+
+def _same_terms(probe: Callable[[], tuple[Array, bool]], earlier: Array | float) -> bool:
+    """Term by term, so that a large one hides no change in another. Format versions 1 and 2 kept only their sum."""
+    terms, single_precision = probe()
+    combine: Any = np.sum if np.ndim(earlier) == 0 else np.asarray
+    tolerance = combine(energy_tolerance(terms, single_precision))
+    return repeats(lambda: combine(probe()[0]), earlier, tolerance, combine(terms))

@@ -1,7 +1,7 @@
 """What the chains sample."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from pyro_dahmc.sampler.mixture import Mixture
@@ -40,3 +40,5 @@ class Target:
     refiner: Refiner | None
     guide: Guide | None = None
     keeps_likelihood: bool = True
+    #: For each density that a resumed run must share: its terms at a position, and whether it has float32 in it.
+    probes: dict[str, Callable[[Array], tuple[Array, bool]]] = field(default_factory=dict)

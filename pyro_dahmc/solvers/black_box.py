@@ -123,7 +123,8 @@ class BlackBox(nn.Module):
             args, kwargs = map_leaves(lambda leaf: self.convert(leaf) if torch.is_tensor(leaf) else leaf, tree)
             call = SolverCall(args, kwargs, varying)
             # The place in the model tells apart two solvers that are given the same arguments.
-            keys.append(f"{session.calls}.{number}:{call.key() if log.active or dispatcher.width > 1 else ''}")
+            key = call.key(session.position) if log.active or dispatcher.width > 1 else ""
+            keys.append(f"{session.calls}.{number}:{key}")
             if keys[-1] not in log.answers and not (session.asking and dispatcher.width == 1):
                 dispatcher.ask(keys[-1], call, partial(log.add, keys[-1]))
         if session.asking:

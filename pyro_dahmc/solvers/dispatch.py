@@ -8,14 +8,15 @@ import time
 import warnings
 import weakref
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, Future, wait
+from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
 from pyro_dahmc.errors import SolverUnavailable, SurrogateWarning
 from pyro_dahmc.solvers.answers import Answer
 from pyro_dahmc.solvers.local_worker import LocalWorker
-from pyro_dahmc.solvers.task import SolverCall, Task
+from pyro_dahmc.solvers.solve_clock import SolveClock
+from pyro_dahmc.solvers.task import Solved, SolverCall, Task
 from pyro_dahmc.support.threads import available_cores
 
 _BATCH = 64  # the solves that are gathered for each call of a vectorized function
@@ -48,8 +49,9 @@ class _Job(NamedTuple):
 class _Lane:
     """One solve at a time, in one place."""
 
-    def __init__(self, task: Task, placement: Placement) -> None:
+    def __init__(self, task: Task, placement: Placement, clock: SolveClock) -> None:
         self.task, self.placement = task, placement
+        self.clock = clock if placement.executor else SolveClock(placement.timeout, 1)  # a local worker has no queue
         self.worker: LocalWorker | None = None
         self.busy = self.closed = False
 
@@ -78,9 +80,11 @@ class _Lane:
             return [(answer, "") for answer in self.task(calls)]
         for _ in range(2):
             future = self._submit(calls)
-            late = not wait([future], self.placement.timeout).done
+            late = not self.clock.finishes(future)
             if not late and not _died(future):
-                return [(answer, "") for answer in future.result()]
+                answers, seconds = future.result()
+                if not (late := seconds > (self.placement.timeout or math.inf)):
+                    return [(answer, "") for answer in answers]
             future.cancel()
             self.end_worker()
             if self.closed:
@@ -89,12 +93,7 @@ class _Lane:
                 break
         if len(calls) > 1:  # find the row that is to blame
             return [self._solve([call])[0] for call in calls]
-        return [
-            (
-                None,
-                self._late(calls[0]) if late else _DIED.format(calls[0]),
-            )
-        ]
+        return [(None, self._late(calls[0]) if late else _DIED.format(calls[0]))]
 
     def _late(self, call: SolverCall) -> str:
         late = f"A solve took over {self.placement.timeout:g} s, at the parameters {call}."
@@ -105,10 +104,10 @@ class _Lane:
             )
         return f"{late} It counts as a failed solve, so slow parameters are excluded from the posterior."
 
-    def _submit(self, calls: list[SolverCall]) -> Future[list[Answer | None]]:
+    def _submit(self, calls: list[SolverCall]) -> Future[Solved]:
         if self.placement.executor is not None:
             try:
-                return self.placement.executor.submit(self.task, calls)
+                return self.placement.executor.submit(self.task.timed, calls)
             except BrokenExecutor as error:
                 raise SolverUnavailable(
                     f"The executor is broken ({error}). Make a new one; a run with a checkpoint can then resume."
@@ -156,6 +155,7 @@ class Dispatcher:
     def _reset(self) -> None:
         self._owner = os.getpid()
         self._jobs: dict[str, _Job] = {}
+        self._clock = SolveClock(self.placement.timeout, self.placement.workers)
         self._unsent: list[_Job] = []
         self._lanes: list[_Lane] = []
         self._batches: queue.SimpleQueue[list[_Job] | None] = queue.SimpleQueue()
@@ -198,9 +198,9 @@ class Dispatcher:
         return answer
 
     def _send(self) -> None:
-        groups: dict[str, list[_Job]] = {}
+        groups: dict[Any, list[_Job]] = {}
         for job in self._unsent:
-            groups.setdefault(job.call.key(with_varying=False) if self.task.vectorized else "", []).append(job)
+            groups.setdefault(job.call.batch_key() if self.task.vectorized else "", []).append(job)
         self._unsent = []
         for jobs in groups.values():
             size = math.ceil(len(jobs) / self.placement.workers)
@@ -209,9 +209,9 @@ class Dispatcher:
 
     def _start(self, jobs: list[_Job]) -> None:
         if self.placement.inline:
-            return _Lane(self.task, self.placement).run(jobs)
+            return _Lane(self.task, self.placement, self._clock).run(jobs)
         while len(self._lanes) < self.placement.workers:
-            self._lanes.append(_Lane(self.task, self.placement))
+            self._lanes.append(_Lane(self.task, self.placement, self._clock))
             threading.Thread(target=self._lanes[-1].serve, args=(self._batches,), daemon=True).start()
         return self._batches.put(jobs)
 

@@ -21,6 +21,7 @@ class Session:
     log: SolveLog = field(default_factory=SolveLog)
     asking: bool = False  # start solves, and raise Pending
     needs_gradient: bool = False
+    position: bytes = b""  # of the latent sites, which settles whatever an argument hides
     calls: int = 0  # in this run of the model
     sizes: dict[Any, int] = field(default_factory=dict)  # of what each call returned
     solvers: WeakSet[Any] = field(default_factory=WeakSet)

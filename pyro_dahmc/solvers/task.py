@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import inspect
 import pickle
 import time
 from collections.abc import Callable
@@ -21,28 +22,43 @@ class SolverCall(NamedTuple):
     kwargs: dict[str, Any]
     varying: tuple[int, ...] = ()  # which leaves were real tensors, and are stacked for a vectorized function
 
-    def key(self, with_varying: bool = True) -> str:
-        """The same for the same arguments, from one run of a program to the next."""
+    def key(self, position: bytes = b"") -> str:
+        """The same for the same arguments, from one run of a program to the next.
+
+        What cannot be seen into, such as a lambda, may depend on the latent sites, so ``position`` stands for it.
+        """
         checksum = hashlib.sha256(repr(sorted(self.kwargs)).encode())
-        for index, leaf in enumerate(leaves(self[:2])):
-            checksum.update(
-                _fingerprint(leaf) if with_varying or index not in self.varying else repr(leaf.shape).encode()
-            )
+        for leaf in leaves(self[:2]):
+            checksum.update(fingerprint(leaf) or type(leaf).__name__.encode() + position)
         return checksum.hexdigest()[:32]
+
+    def batch_key(self) -> tuple[Any, ...]:
+        """The same for calls that one call of a vectorized function can serve."""
+        parts = (
+            leaf.shape if index in self.varying else fingerprint(leaf) or id(leaf)
+            for index, leaf in enumerate(leaves(self[:2]))
+        )
+        return *sorted(self.kwargs), *parts
 
     def __str__(self) -> str:
         found = leaves(self[:2])
         return ", ".join(str(found[index].tolist()) for index in self.varying)[:2000]
 
 
-def _fingerprint(leaf: Any) -> bytes:
+def fingerprint(leaf: Any) -> bytes | None:
+    """``None`` for what does not show its contents. A function is pickled by its name alone."""
     leaf = leaf.detach().cpu().numpy() if hasattr(leaf, "detach") else leaf
     if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind != "O":
         return f"{leaf.dtype}{leaf.shape}".encode() + leaf.tobytes()
     try:
-        return pickle.dumps(leaf)
-    except Exception:  # a lambda or an open file, and each has its own exception
-        return type(leaf).__name__.encode()
+        return None if inspect.isfunction(leaf) else pickle.dumps(leaf)
+    except Exception:  # a lock or an open file, and each has its own exception
+        return None
+
+
+class Solved(NamedTuple):
+    answers: list[Answer | None]
+    seconds: float  # where it ran, so without any wait in a queue
 
 
 @dataclass(frozen=True)
@@ -62,6 +78,10 @@ class Task:
         except SolverFailure:  # it does not say which row failed
             return [None] if len(calls) == 1 else [self([call])[0] for call in calls]
         return [answer if np.isfinite(answer.values).all() else None for answer in answers]
+
+    def timed(self, calls: list[SolverCall]) -> Solved:
+        started = time.perf_counter()
+        return Solved(self(calls), time.perf_counter() - started)
 
     def _patiently(self, call: SolverCall) -> Any:
         for attempt in range(self.retries + 1):

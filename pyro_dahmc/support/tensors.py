@@ -8,19 +8,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_dahmc.errors import require
 from pyro_dahmc.support.arrays import Array
 
 CPU = torch.device("cpu")
 _DEVICES_USED: set[torch.device] = set()
 
 
+def require_float64(device: torch.device) -> None:
+    require(
+        device.type != "mps",
+        "Apple's MPS device has no float64, which energies need. Keep the model and the surrogate on the CPU; "
+        "a solver may still use MPS inside.",
+    )
+
+
 def to_array(tensor: Tensor) -> Array:
-    return tensor.detach().to(CPU, torch.float64).numpy()
+    return tensor.detach().cpu().double().numpy()
 
 
 def to_tensor(array: Any, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> Tensor:
     """Copy ``array``, whatever torch's default device and precision are."""
     if device != CPU:
+        require_float64(device)
         _DEVICES_USED.add(device)
     return torch.from_numpy(np.array(array, dtype=np.float64)).to(device, dtype)
 
@@ -32,6 +42,7 @@ class Layout:
         self.shapes = {name: prototype[name].shape for name in sorted(prototype)}
         self.dtypes = {name: value.dtype for name, value in prototype.items()}
         self.device = next(iter(prototype.values())).device
+        require_float64(self.device)
         self.slices: dict[str, slice] = {}
         self.size = 0
         for name, shape in self.shapes.items():

@@ -89,7 +89,7 @@ class PyroProblem:
             drawn = site["fn"].sample()
         except NotImplementedError:
             self._improper.add(site["name"])
-            return or_anywhere(self._init_strategy or init_to_uniform, False, site).detach().requires_grad_()
+            return or_anywhere(self._init_strategy or init_to_uniform, None, site).detach().requires_grad_()
         value = strategy(site)
         return (drawn if value is None else value).detach().requires_grad_()
 

@@ -12,7 +12,7 @@ from pyro_dahmc.solvers.solve_log import SolveLog
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.checkpoint import Checkpoint
 from pyro_dahmc.support.progress_bars import progress_bar
-from pyro_dahmc.support.repeatability import repeats
+from pyro_dahmc.support.repeatability import output_tolerance, repeats
 
 _AHEAD = 4  # solves that are asked for ahead, for each that can be under way
 
@@ -45,7 +45,7 @@ class UserSolver:
 
     def check_unchanged(self, parameters: Array, earlier: Array, checkpoint: Checkpoint) -> None:
         with self.session.changed(log=SolveLog()):
-            same = repeats(lambda: self._one(parameters), earlier, 1e-7)
+            same = repeats(lambda: self._one(parameters), earlier, output_tolerance(earlier))
         require(same, checkpoint.refusal("the solver changed"))
 
 

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.trees import map_leaves
+from pyro_dahmc.tracing.agreement import finite_rows
 from pyro_dahmc.tracing.numpy_rules import rule_for
 from pyro_dahmc.tracing.tape import Slot, Step, Tape
 
 
-def _failures_as_nan(outputs: list[Any], guards: list[Any], library: Any) -> list[Any]:
-    for guard in guards:
-        failed = (guard != 0).reshape(len(guard), -1).any(1)
-        outputs = [library.where(failed.reshape(-1, *[1] * (part.ndim - 1)), math.nan, part) for part in outputs]
-    return outputs
+def without_diverged(inputs: Sequence[Tensor], outputs: list[Tensor]) -> list[Tensor]:
+    """A diverged trajectory must not feed NaN to a user's model. Masking it needs no word with the host."""
+    valid = torch.cat([batch.isfinite() for batch in inputs], 1).all(1)
+    return [part.masked_fill(~valid.reshape(-1, *[1] * (part.ndim - 1)), math.nan) for part in outputs]
 
 
 class TorchReplay:
@@ -32,16 +32,16 @@ class TorchReplay:
 
         self.tape = tape._replace(steps=map_leaves(beside, tape.steps))
 
-    def _one(self, *inputs: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    def _one(self, *inputs: Tensor) -> list[Tensor]:
         values = dict(enumerate(inputs))
         for step in self.tape.steps:
             values.update(zip(step.outputs, step.run(values), strict=True))
-        outputs = [values[output.index] if isinstance(output, Slot) else output for output in self.tape.outputs]
-        return outputs, [values[guard.index] for guard in self.tape.guards]
+        return [values[output.index] if isinstance(output, Slot) else output for output in self.tape.outputs]
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         with torch.no_grad():
-            return _failures_as_nan(*torch.vmap(self._one)(*inputs), torch)
+            outputs = torch.vmap(self._one)(*(batch.nan_to_num(0.0, 0.0, 0.0) for batch in inputs))
+            return without_diverged(inputs, outputs)
 
 
 def _through_torch(step: Step) -> Callable[..., Any]:
@@ -102,14 +102,22 @@ class NumpyReplay:
                     return function if found.dtype == wanted.dtype else _cast(function, wanted.dtype), arguments
         return None
 
-    def __call__(self, *inputs: Array) -> list[Array]:
-        values = self._values.copy()
-        values[: len(inputs)] = inputs
+    def __call__(self, *inputs: Array) -> tuple[list[Array], Array]:
+        """The outputs, and for each point the first guard that failed: counted from 1, and 0 for none."""
+        values, failures = self._values.copy(), np.zeros(len(inputs[0]), int)
         with np.errstate(all="ignore"):
+            if diverged := not all(math.isfinite(batch.sum()) for batch in inputs):
+                failures -= ~finite_rows(inputs)
+                inputs = tuple(np.where(np.isfinite(batch), batch, 0.0) for batch in inputs)
+            values[: len(inputs)] = inputs
             for function, arguments, target in self._program:
                 values[target] = function(*[values[index] for index in arguments])
         outputs = [
             values[output.index] if isinstance(output, Slot) else np.repeat(output.numpy()[None], len(inputs[0]), 0)
             for output in self._outputs
         ]
-        return _failures_as_nan(outputs, [values[guard.index] for guard in self._guards], np)
+        for number, guard in enumerate(self._guards, 1):
+            failures[(values[guard.index] != 0).reshape(len(failures), -1).any(1) & (failures == 0)] = number
+        if diverged or self._guards:
+            outputs = [np.where(failures.reshape(-1, *[1] * (part.ndim - 1)), math.nan, part) for part in outputs]
+        return outputs, failures

@@ -188,10 +188,12 @@ class _Watch(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(function, "__name__", "")
-        from_list = name in ("tensor", "as_tensor", "new_tensor") and isinstance(args[-1], list | tuple)
-        if (name in _ESCAPES or from_list) and any(
-            map(self.recorder.follows, leaves(args[-1] if from_list else args[0]))
-        ):
+        watched = [*args, *(kwargs or {}).values()]
+        if name in ("tensor", "as_tensor", "asarray", "new_tensor"):
+            watched = [argument for argument in watched if isinstance(argument, list | tuple)]
+        elif name not in _ESCAPES:
+            watched = []
+        if any(map(self.recorder.follows, leaves(watched))):
             raise Untraceable("it branches on its values, or takes them out of torch")
         return function(*args, **(kwargs or {}))
 

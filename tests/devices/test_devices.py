@@ -4,12 +4,15 @@ from importlib import import_module
 
 import hydra
 import pytest
+import torch.utils.backend_registration
 from helpers import ROOT
 
 
 @pytest.mark.parametrize("which", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])
 def test_off_the_cpu(which):
     """Registering a device changes torch for good, so it happens in another process."""
+    if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this torch cannot register a device from Python")
     arguments = [
         sys.executable,
         "-m",

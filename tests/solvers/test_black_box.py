@@ -257,6 +257,9 @@ def test_umbridge_over_http(monkeypatch):
                 UMBridge(url, config={"scale": scale})(point)
         with pytest.raises(SolverUnavailable, match="Timeout"):
             UMBridge(url, config={"sleep": 2}, timeout=0.5, retries=1, retry_wait=0)(point)
+        np.testing.assert_allclose(UMBridge(url, config={"limit": math.inf, "n": np.int64(2)})(point), decay([2, 1]))
+        queued = UMBridge(url, config={"sleep": 0.25}, workers=24, timeout=1, retries=0)  # the server runs four
+        assert queued(point + torch.arange(24)[:, None]).isfinite().all()
         with pytest.raises(RuntimeError, match="HTTP 500"):
             UMBridge(url, config={"scale": "a bug"})(point)
         with pytest.raises(InputError, match="takes 2 parameters"):

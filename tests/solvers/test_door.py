@@ -24,6 +24,7 @@ from pyro_dahmc import (
     adaptive_kernel,
     to_arviz,
 )
+from pyro_dahmc.kernels.export import arviz
 from pyro_dahmc.solvers.session import Session
 from pyro_dahmc.surrogates.door_models import ExactModel
 from pyro_dahmc.surrogates.laplace import by_differences, find_laplace
@@ -174,6 +175,17 @@ def test_from_the_call_to_loo(form):
     likelihood = np.dstack([data.log_likelihood[name] for name in data.observed_data.data_vars])[0]
     wanted = [stats.norm.logpdf(Y, decay(p), 0.1) for p in mcmc.get_samples()["p"].numpy()]
     np.testing.assert_allclose(likelihood, wanted, atol=1e-4)
+    assert arviz().loo(data).n_data_points == 5
+
+
+def test_loo_takes_all_sites_together_or_one_by_name():
+    def model(forward):
+        curve = forward(rates())
+        observe(curve[0], Y[0], "first")
+        observe(curve[1:], Y[1:], "observations")
+
+    data = to_arviz(adapt(model, decay, 100))
+    assert [arviz().loo(data, var_name=name).n_data_points for name in (None, "observations")] == [5, 4]
 
 
 def test_float64_predictions_are_not_rounded_to_float32():

@@ -2,13 +2,14 @@ import shutil
 
 import numpy as np
 import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from helpers import OBSERVED, LogGamma, conjugate, run, wrong_conjugate
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pyro_dahmc import BatchedMCMC, Checkpoint, DelayedAcceptanceHMC, InputError
+from pyro_dahmc import BatchedMCMC, Checkpoint, DelayedAcceptanceHMC, InputError, JitteredHMC
 from pyro_dahmc.kernels.export import chain_records
 from pyro_dahmc.support.archive import read_archive, write_archive
 
@@ -116,3 +117,22 @@ def test_an_archive_returns_what_it_was_given(tmp_path_factory, tree):
     path = tmp_path_factory.getbasetemp() / "tree.safetensors"
     write_archive(path, "test", tree)
     np.testing.assert_equal(read_archive(path, "test", ""), tree)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("stages", [1, 2])
+def test_a_large_constant_hides_no_change_of_the_model(dtype, stages, tmp_path):
+    def attempt(noise):
+        def model():
+            x = pyro.sample("x", dist.Normal(torch.zeros((), dtype=dtype), 1.0))
+            pyro.factor("constant", torch.tensor(1e8, dtype=dtype))
+            pyro.sample("y", dist.Normal(x, noise), obs=x.new_tensor(5.0))
+
+        kernel = (JitteredHMC, DelayedAcceptanceHMC)[stages - 1](
+            *[model] * stages, checkpoint=Checkpoint(tmp_path, True)
+        )
+        return run(kernel, draws=5, warmup=5).get_samples()["x"]
+
+    assert torch.equal(attempt(1.0), attempt(1.0))
+    with pytest.raises(InputError, match="changed"):
+        attempt(1.01)

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from pyro_dahmc.solvers.black_box import BlackBox
     from pyro_dahmc.solvers.umbridge import UMBridge
     from pyro_dahmc.support.checkpoint import Checkpoint
-    from pyro_dahmc.surrogates.adaptive_kernel import adaptive_kernel
+    from pyro_dahmc.training.adaptive_kernel import adaptive_kernel
 
 # Imported on first use: someone who wants a kernel should not wait for numba, pandas and matplotlib.
 _HOMES = {
@@ -52,7 +52,7 @@ _HOMES = {
     "JitteredHMC": "kernels.catalogue",
     "RandomWalk": "kernels.catalogue",
     "UMBridge": "solvers.umbridge",
-    "adaptive_kernel": "surrogates.adaptive_kernel",
+    "adaptive_kernel": "training.adaptive_kernel",
     "infer_biot": "main_job",
     "load_result": "analysis.result_files",
     "load_surrogate": "analysis.surrogate_files",

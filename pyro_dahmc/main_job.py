@@ -31,7 +31,7 @@ from pyro_dahmc.support.checkpoint import Checkpoint
 from pyro_dahmc.support.compiling import compiling_announced
 from pyro_dahmc.support.forking import Helper
 from pyro_dahmc.support.threads import own_threads
-from pyro_dahmc.surrogates.training import Trainer
+from pyro_dahmc.surrogates.trainer import Trainer
 from pyro_dahmc.tables.table import is_paths
 from pyro_dahmc.tables.writing import write_table
 

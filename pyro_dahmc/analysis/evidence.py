@@ -16,7 +16,8 @@ from pyro_dahmc.fin.noise import Whitener
 from pyro_dahmc.fin.solver import solver_for
 from pyro_dahmc.fin.spikes import noise_level
 from pyro_dahmc.support.arrays import Array
-from pyro_dahmc.surrogates.laplace import by_differences, find_laplace
+from pyro_dahmc.training.gauss_newton import find_laplace
+from pyro_dahmc.training.jacobian import by_differences
 
 _PASSES = 4
 

@@ -9,7 +9,8 @@ from pyro_dahmc.analysis.case import Case
 from pyro_dahmc.analysis.settings import SolverSettings
 from pyro_dahmc.fin.body_setup import BodySetup
 from pyro_dahmc.fin.problem import MAX_NODES
-from pyro_dahmc.surrogates.laplace import Laplace, by_differences, find_laplace
+from pyro_dahmc.training.gauss_newton import Laplace, find_laplace
+from pyro_dahmc.training.jacobian import by_differences
 
 _FINE_ENOUGH = 0.1
 _MOST_NODES = 3_000_000  # the automatic grid stops here, to keep a run to minutes

@@ -12,9 +12,9 @@ from pyro_dahmc.pinn.operator import OperatorLearner, SpectralField, field_shape
 from pyro_dahmc.pinn.pointwise import PinnSurrogate
 from pyro_dahmc.pinn.pointwise_training import GeneralLearner, PinnLearner, TrainingRecipe, paper_box
 from pyro_dahmc.support.checkpoint import Checkpoint
-from pyro_dahmc.surrogates.learner import Fixed, InRounds, Learner, Linear
-from pyro_dahmc.surrogates.plan import Plan
-from pyro_dahmc.surrogates.training import Trainer
+from pyro_dahmc.surrogates.trainer import Trainer
+from pyro_dahmc.training.learner import Fixed, InRounds, Learner, Linear
+from pyro_dahmc.training.plan import Plan
 
 _MOST_ROUNDS = 4
 

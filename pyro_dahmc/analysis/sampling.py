@@ -15,9 +15,9 @@ from pyro_dahmc.kernels.life_cycle import Kernel
 from pyro_dahmc.kernels.model_density import Sites
 from pyro_dahmc.support.checkpoint import Checkpoint
 from pyro_dahmc.support.tensors import seeded, to_tensor
-from pyro_dahmc.surrogates.laplace import Laplace, find_laplace
-from pyro_dahmc.surrogates.learner import Learner, Refinement
 from pyro_dahmc.surrogates.network import ResidualNetwork
+from pyro_dahmc.training.gauss_newton import Laplace, find_laplace
+from pyro_dahmc.training.learner import Learner, Refinement
 
 
 @dataclass(frozen=True)
@@ -64,16 +64,9 @@ def make_kernel(
 
 
 def starting_values(trained: Trained, chains: int, seed: int, device: str = "cpu") -> Sites:
-    """Draws, so that R-hat compares chains that began apart.
-
-    Training's own are better than Laplace's, which can lie so far off a curved ridge that a chain sticks there.
-    """
+    """Training's own draws where there are any: Laplace's can lie so far off a curved ridge that a chain sticks."""
     rng, outcome = np.random.default_rng([seed, 3]), trained.learner.outcome
-    if outcome and (guide := outcome.guide) and len(guide.energies):
-        typical = guide.positions[guide.energies <= np.quantile(guide.energies, 0.75)]
-        drawn = rng.choice(typical, chains, replace=chains > len(typical))
-    else:
-        drawn = trained.laplace.sample(chains, rng)
+    drawn = outcome.pilot.starts(chains, rng) if outcome and outcome.pilot else trained.laplace.sample(chains, rng)
     positions = to_tensor(drawn, torch.device(device))
     return {"sigma": positions[:, 0], "z": positions[:, 1:]}
 

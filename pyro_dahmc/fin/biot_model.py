@@ -10,8 +10,8 @@ from torch import Tensor
 
 from pyro_dahmc.errors import require
 from pyro_dahmc.fin.prior import BiotPrior
-from pyro_dahmc.surrogates.inverse_problem import Forward
-from pyro_dahmc.surrogates.regression import RegressionModel
+from pyro_dahmc.problems.inverse_problem import Forward
+from pyro_dahmc.problems.regression import RegressionModel
 
 
 def check_calibration(offset_sd: float, gain_sd: float) -> None:

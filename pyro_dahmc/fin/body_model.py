@@ -10,8 +10,8 @@ from pyro_dahmc.fin.basis import ChebyshevBasis
 from pyro_dahmc.fin.biot_model import BiotModel, check_calibration, usual_noise_rate
 from pyro_dahmc.fin.prior import BiotPrior, symmetric_root
 from pyro_dahmc.fin.solver import FinSolver
+from pyro_dahmc.problems.regression import RegressionModel
 from pyro_dahmc.support.arrays import Array
-from pyro_dahmc.surrogates.regression import RegressionModel
 
 _SWITCH_SD = 0.12  # a rise like the square root of time bulges by 0.2 of its first step, and a late one sags
 

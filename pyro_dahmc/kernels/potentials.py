@@ -42,20 +42,20 @@ def energy_or_nan(function: Function, position: Tensor, *more: Tensor) -> Tensor
     return energy.double().reshape(()) if torch.is_tensor(energy) else position.new_tensor(float(energy))
 
 
-def with_gradient(function: Function) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-    """``function`` maps one position to an energy, or a batch of them to theirs."""
+def with_gradient(function: Function) -> Callable[..., tuple[Tensor, ...]]:
+    """``function`` maps one point to an energy, or a batch of them to theirs. Each of its inputs gets a gradient."""
 
-    def evaluate(position: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(*inputs: Tensor) -> tuple[Tensor, ...]:
         with torch.enable_grad():
-            position = position.detach().requires_grad_()
-            energy = function(position)
+            inputs = tuple(part.detach().requires_grad_() for part in inputs)
+            energy = function(*inputs)
             if not energy.requires_grad:
                 require(
                     not energy.isfinite().any(),
                     "The surrogate has no gradient: write it in torch, or use a random-walk kernel.",
                 )
-                return energy, torch.zeros_like(position)
-            return energy.detach(), torch.autograd.grad(energy.sum(), position)[0]
+                return energy, *map(torch.zeros_like, inputs)
+            return energy.detach(), *torch.autograd.grad(energy.sum(), inputs, materialize_grads=True)
 
     return evaluate
 

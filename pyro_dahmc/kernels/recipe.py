@@ -19,7 +19,7 @@ from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.sampler.options import ChainOptions
 from pyro_dahmc.sampler.proposals import Proposal
 from pyro_dahmc.sampler.run import Run
-from pyro_dahmc.sampler.target import Guide, Refiner, Target
+from pyro_dahmc.sampler.target import Pilot, Refiner, Target
 from pyro_dahmc.solvers.solve_log import SolveLog
 from pyro_dahmc.support.archive import digest
 from pyro_dahmc.support.arrays import Array
@@ -62,7 +62,7 @@ class Recipe:
         max_plate_nesting: int | None = None,  # HMC needs it for discrete sites only
         checkpoint: Checkpoint | None = None,
         refiner: Refiner | None = None,
-        guide: Guide | None = None,
+        pilot: Pilot | None = None,
         keeps_likelihood: bool = True,
         defaults: Mapping[str, Any] | None = None,
         **chain_options: Any,
@@ -89,8 +89,8 @@ class Recipe:
             exact, surrogate, are_models, transforms, init_strategy or strategy, proposal.uses_gradient
         )
         self.options = ChainOptions(proposal, **(defaults | self.given))
-        self.name, self.inverse_mass_matrix, self.guide = name, inverse_mass_matrix, guide
-        self.starts_from_guide = guide is not None and init_strategy is None and transforms is None
+        self.name, self.inverse_mass_matrix, self.pilot = name, inverse_mass_matrix, pilot
+        self.starts_from_pilot = pilot is not None and init_strategy is None and transforms is None
         self.checkpoint, self.refiner, self.keeps_likelihood = checkpoint or Checkpoint(None), refiner, keeps_likelihood
 
     def prepare(
@@ -100,23 +100,23 @@ class Recipe:
         if self.refiner:
             self.refiner.reset()
         pair = ModelPair(self.densities, args, kwargs, starts[0])
-        guide = self._valid_guide(pair)
-        if guide and self.starts_from_guide:
-            drawn = guide.positions[torch.randint(len(guide.positions), (len(starts),), device=CPU).numpy()]
+        pilot = self._valid_pilot(pair)
+        if pilot and self.starts_from_pilot:
+            drawn = pilot.starts(len(starts), np.random.default_rng(int(torch.randint(2**62, (), device=CPU))))
             starts = [start or pair.layout.sites(position) for start, position in zip(starts, drawn, strict=True)]
         positions = np.stack([pair.starting_position(start) for start in starts])
         pair.check_exact(positions[0])
-        return Launch(self, pair, guide, positions, warmup_steps, int(torch.randint(2**62, (), device=CPU)))
+        return Launch(self, pair, pilot, positions, warmup_steps, int(torch.randint(2**62, (), device=CPU)))
 
-    def _valid_guide(self, pair: ModelPair) -> Guide | None:
-        guide = self.guide
-        if guide is None or self.densities.transforms is not None:
+    def _valid_pilot(self, pair: ModelPair) -> Pilot | None:
+        pilot = self.pilot
+        if pilot is None or self.densities.transforms is not None:
             return None
-        if guide.positions.shape[1] == pair.layout.size:
-            points = to_tensor(guide.positions[:4], pair.layout.device)
+        if pilot.positions.shape[1] == pair.layout.size:
+            points = to_tensor(pilot.positions[:4], pair.layout.device)
             energies = np.array([float(energy_or_nan(pair.surrogate.energy_at, point).detach()) for point in points])
-            if np.ptp(energies - guide.energies[:4]) < 0.05 + 1e-5 * np.abs(energies).max():
-                return guide
+            if np.ptp(energies - pilot.energies[:4]) < 0.05 + 1e-5 * np.abs(energies).max():
+                return pilot
         warnings.warn(
             "The surrogate was trained for another posterior than this run's, so the chain may miss mass. "
             "Give adaptive_kernel the same arguments as MCMC.run.",
@@ -132,7 +132,7 @@ class Launch:
 
     recipe: Recipe
     pair: ModelPair
-    guide: Guide | None
+    pilot: Pilot | None
     positions: Array
     warmup_steps: int
     seed: int
@@ -141,7 +141,7 @@ class Launch:
         recipe, pair, exact = self.recipe, self.pair, self.pair.exact_potential()
         options = self._options(name, parallel=bool(pair.exact and pair.exact.session.width > 1))
         coupled = coupled_coordinates(options.full_mass, pair.layout)
-        target = Target(pair.surrogate_potential, exact, coupled, recipe.refiner, self.guide, recipe.keeps_likelihood)
+        target = Target(pair.surrogate_potential, exact, coupled, recipe.refiner, self.pilot, recipe.keeps_likelihood)
         target.probes = {"model": pair.exact.terms_at} if pair.exact else {}
         if not recipe.refiner:  # such a surrogate is restored with the chains, and another CPU may round its training
             target.probes["surrogate"] = pair.surrogate.terms_at

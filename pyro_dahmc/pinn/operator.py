@@ -10,18 +10,20 @@ from torch import Tensor, nn
 from pyro_dahmc.fin.problem import sample_profile
 from pyro_dahmc.fin.setup import FinSetup
 from pyro_dahmc.pinn.pointwise_training import noise_weights
+from pyro_dahmc.problems.inverse_problem import InverseProblem
 from pyro_dahmc.sampler.potential import Potential
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.support.threads import available_cores, torch_threads
-from pyro_dahmc.surrogates.inverse_problem import InverseProblem
-from pyro_dahmc.surrogates.laplace import Laplace, Local, Place
-from pyro_dahmc.surrogates.learner import Learner
+from pyro_dahmc.surrogates.axes import input_encoder, output_decoder
 from pyro_dahmc.surrogates.likelihood import Regression
 from pyro_dahmc.surrogates.measures import Draws, Measure, Normal
-from pyro_dahmc.surrogates.network import ResidualNetwork, input_encoder, output_decoder
+from pyro_dahmc.surrogates.network import ResidualNetwork
 from pyro_dahmc.surrogates.tangent import LinearMap
-from pyro_dahmc.surrogates.training import Trainer
+from pyro_dahmc.surrogates.trainer import Trainer
+from pyro_dahmc.training.gauss_newton import Laplace
+from pyro_dahmc.training.jacobian import Local, Place
+from pyro_dahmc.training.learner import Learner
 
 _BATCH = 128
 

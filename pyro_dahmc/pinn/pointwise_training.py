@@ -8,16 +8,17 @@ from torch import Tensor
 
 from pyro_dahmc.fin.prior import BiotPrior
 from pyro_dahmc.pinn.pointwise import PinnSurrogate
+from pyro_dahmc.problems.inverse_problem import InverseProblem
 from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.support.threads import available_cores, torch_threads
-from pyro_dahmc.surrogates.inverse_problem import InverseProblem
-from pyro_dahmc.surrogates.laplace import Laplace, Local, Place
-from pyro_dahmc.surrogates.learner import Fixed, Learner
 from pyro_dahmc.surrogates.measures import Box, Draws, Measure, Normal
 from pyro_dahmc.surrogates.tangent import LinearMap
-from pyro_dahmc.surrogates.training import Trainer
+from pyro_dahmc.surrogates.trainer import Trainer
+from pyro_dahmc.training.gauss_newton import Laplace
+from pyro_dahmc.training.jacobian import Local, Place
+from pyro_dahmc.training.learner import Fixed, Learner
 
 _SEARCH_ROUNDS = 10
 _REACH = 6.0  # the longest step of the search, in sds of the local measure
@@ -102,7 +103,7 @@ class PinnLearner(Learner):
         self.surrogate, self.recipe, self.trainer, self.prior_sd = network, recipe, trainer, prior_sd
 
     def localise(self, place: Place) -> Local:
-        centre, root, iteration, _ = place
+        centre, root, iteration = place[:3]
         network, progress = self.surrogate, iteration / (_SEARCH_ROUNDS - 1)
         # The search's own spread shrinks as the fit improves. An untrained network would make it far too wide,
         # and one long step would leave the region trained on for good.

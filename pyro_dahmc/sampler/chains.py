@@ -76,8 +76,8 @@ class Chains:
         return info.records
 
     def _found_pool(self) -> tuple[Transition, Pool]:
-        guide, positions = self.target.guide, self.state.point.position
-        starts, mixture = (guide.positions, guide.mixture) if guide else (positions, None)
+        pilot, positions = self.target.pilot, self.state.point.position
+        starts, mixture = (pilot.positions, pilot.mixture) if pilot else (positions, None)
         return found_pool(self.transition, starts, mixture, len(positions), np.random.default_rng((self.seed, 0, 0, 2)))
 
     def _rng(self, time: int, stream: int = 0) -> np.random.Generator:
@@ -88,19 +88,19 @@ class Chains:
         transition, before, pool = self.transition, self.state, self.pool
         staged = before.exact_energy is not None and pool is None
         if staged and not tuning:
-            draft = self.lookahead.next(transition, before, self.time, self._rng)
+            proposed = self.lookahead.next(transition, before, self.time, self._rng)
         elif pool is None:
-            draft = transition.draft(before, self._rng(self.time, stream))
+            proposed = transition.first_stage(before, self._rng(self.time, stream))
         elif transition.skips_surrogate(before, rng := self._rng(self.time, stream)):
-            draft = transition.exact_only_draft(before, rng)
+            proposed = transition.without_first_stage(before, rng)
         else:
-            draft = pool.offer(transition, self.seed, rng)
-        state, info = transition.finish(before, draft)
+            proposed = pool.offer(transition, self.seed, rng)
+        state, info = transition.finish(before, proposed)
         self.consistent = False
-        if pool and draft.from_pool:
+        if pool and proposed.from_pool:
             pool.take_back(before, info)
         if staged:
-            self.extra_solves += self.lookahead.follow(draft, info.records)
+            self.extra_solves += self.lookahead.follow(proposed, info.records)
         return state, info
 
     def _anchor(self, exact: Potential, insist: bool) -> None:

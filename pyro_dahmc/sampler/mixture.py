@@ -34,6 +34,13 @@ class Mixture(NamedTuple):
     def log_density(self, positions: Array) -> Array:
         return np.logaddexp.reduce(self.joint(positions), axis=0)
 
+    def gradient(self, positions: Array) -> Array:
+        """Of the log density."""
+        size, joint, inverses = self.means.shape[1], self.joint(positions), np.linalg.inv(self.roots)
+        white = (positions - self.means[:, None]) @ inverses.mT
+        pull = np.exp(joint - np.logaddexp.reduce(joint, axis=0)) * (self.dof + size) / (self.dof + (white**2).sum(2))
+        return -(pull[..., None] * white @ inverses).sum(0)
+
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         chosen = rng.choice(len(self.weights), count, p=self.weights / self.weights.sum())
         white = rng.standard_normal((count, self.means.shape[1])) / np.sqrt(

@@ -38,7 +38,7 @@ class _Orbit:
     def double(self, depth: int) -> bool:
         """Double the trajectory, and say whether it may grow further."""
         direction = 1 if self.rng.random() < 0.5 else -1
-        if self.potential.device != CPU:  # one visit to the device for the whole branch
+        if self.potential.device != CPU:  # one call to the device for the whole branch
             step = direction * self.tuning.step_size
             self._ahead = self.potential.path(*self.tree.ends[direction], self.tuning.metric, step, [1] * 2**depth)[
                 ::-1

@@ -17,8 +17,9 @@ from pyro_dahmc.sampler.adaptation import StepSizeAdapter, kept_stable
 from pyro_dahmc.sampler.mixture import Mixture, jump
 from pyro_dahmc.sampler.potential import Point
 from pyro_dahmc.sampler.statistics import RECORD, record_move
-from pyro_dahmc.sampler.transition import Draft, Info, State, Transition
+from pyro_dahmc.sampler.transition import FirstStage, Info, State, Transition
 from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.support.threads import one_thread
 
 _BLOCK = 64  # members that move together
 _AHEAD = 3  # solves that are asked for ahead, for each that can be under way
@@ -26,24 +27,25 @@ _MEMORY = 0.1  # the correlation that a member may keep from one offer to the ne
 _MOST_MOVES = 256
 
 
-class Stirring(NamedTuple):
+class Moves(NamedTuple):
     """How the members move between offers."""
 
     repeats: int
     mixture: Mixture | None
 
 
-def stir(transition: Transition, point: Point, stirring: Stirring, rng: np.random.Generator) -> tuple[Point, Array]:
+@one_thread()
+def move_members(transition: Transition, point: Point, moves: Moves, rng: np.random.Generator) -> tuple[Point, Array]:
     surrogate, proposal = transition.surrogate, transition.options.proposal
     records = np.zeros(len(point.energy), RECORD)
     records["step_size"] = transition.tuning.step_size
-    for _ in range(stirring.repeats):
-        if stirring.mixture is not None:
-            positions = jump(surrogate, point.position, point.energy, stirring.mixture, rng)[0]
+    for _ in range(moves.repeats):
+        if moves.mixture is not None:
+            positions = jump(surrogate, point.position, point.energy, moves.mixture, rng)[0]
             point = surrogate.point(positions, proposal.uses_gradient)
         move = proposal.move(surrogate, point, transition.tuning, rng)
         point = move.point
-        record_move(records, move, stirring.repeats)
+        record_move(records, move, moves.repeats)
     return point, records
 
 
@@ -63,15 +65,15 @@ def _moves_to_forget(history: Array) -> int | None:
 
 @dataclass
 class Pool:
-    """The members lie in ``slots`` of one for each real chain. Slots are offered in turn, and stirred in blocks."""
+    """The members lie in ``slots`` of one for each real chain. Slots are offered in turn, and moved in blocks."""
 
     members: Point
     records: Array
-    stirring: Stirring
+    moves: Moves
     chains: int
     block: int
     offers: int = 0
-    stirred: int = 0  # the value of ``offers`` when a block was last stirred
+    moved: int = 0  # the value of ``offers`` when a block was last moved
     _asked: int = 0
 
     @property
@@ -85,19 +87,21 @@ class Pool:
         for whole, part in zip(self.members, point, strict=True):
             whole[rows] = part
 
-    def offer(self, transition: Transition, seed: int, rng: np.random.Generator) -> Draft:
-        if self.offers >= self.stirred + self.block:
-            rows = self._rows(self.stirred, self.block)
+    def offer(self, transition: Transition, seed: int, rng: np.random.Generator) -> FirstStage:
+        if self.offers >= self.moved + self.block:
+            rows = self._rows(self.moved, self.block)
             block = Point(*(part[rows] for part in self.members))
-            point, records = stir(transition, block, self.stirring, np.random.default_rng((seed, self.offers, 0, 1)))
+            point, records = move_members(
+                transition, block, self.moves, np.random.default_rng((seed, self.offers, 0, 1))
+            )
             self._put(rows, point)
-            self.records[rows], self.stirred = records, self.offers
+            self.records[rows], self.moved = records, self.offers
         if (exact := transition.exact) is not None and exact.width > 1:
             first = max(self._asked, self.offers)
-            self._asked = min(self.offers + math.ceil(_AHEAD * exact.width / self.chains), self.stirred + self.slots)
+            self._asked = min(self.offers + math.ceil(_AHEAD * exact.width / self.chains), self.moved + self.slots)
             exact.expect(self.members.position[self._rows(first, self._asked - first)])
         rows = self._rows(self.offers)
-        return Draft(Point(*(part[rows] for part in self.members)), self.records[rows], rng, from_pool=True)
+        return FirstStage(Point(*(part[rows] for part in self.members)), self.records[rows], rng, from_pool=True)
 
     def take_back(self, before: State, info: Info) -> None:
         """Where an offer was accepted, the member takes the real chain's old place."""
@@ -118,7 +122,7 @@ def found_pool(
     ).point
     adapter = StepSizeAdapter(options.target_accept_prob)
     for _ in range(20):
-        point, records = stir(transition, point, Stirring(1, mixture), rng)
+        point, records = move_members(transition, point, Moves(1, mixture), rng)
         if options.adapt_step_size:
             transition = transition.with_step_size(
                 adapter.update(transition.tuning.step_size, float(records["acceptance_rate"].mean()))
@@ -136,7 +140,7 @@ def found_pool(
     repeats = None
     while repeats is None and len(history) < 2 * _MOST_MOVES:
         for _ in range(max(len(history), 12)):
-            point = stir(transition, point, Stirring(1, mixture), rng)[0]
+            point = move_members(transition, point, Moves(1, mixture), rng)[0]
             history.append(np.c_[point.position, point.energy])
         repeats = _moves_to_forget(np.array(history))
     if repeats is None:
@@ -146,9 +150,9 @@ def found_pool(
             SurrogateWarning,
             stacklevel=2,
         )
-    stirring, parts = Stirring(max(repeats or _MOST_MOVES // 4, options.subchain_length), mixture), []
+    moves, parts = Moves(max(repeats or _MOST_MOVES // 4, options.subchain_length), mixture), []
     for _ in range(blocks):
-        point, records = stir(transition, point, stirring, rng)
+        point, records = move_members(transition, point, moves, rng)
         parts.append((*point, records))
     *members, records = map(np.concatenate, zip(*parts, strict=True))
-    return transition, Pool(Point(*members), records, stirring, chains, block)
+    return transition, Pool(Point(*members), records, moves, chains, block)

@@ -10,12 +10,16 @@ from pyro_dahmc.sampler.chains import Chains
 from pyro_dahmc.sampler.error_model import Bias
 from pyro_dahmc.sampler.metric import Metric
 from pyro_dahmc.sampler.mixture import Mixture
-from pyro_dahmc.sampler.pool import Pool, Stirring
+from pyro_dahmc.sampler.pool import Moves, Pool
 from pyro_dahmc.sampler.potential import Point
 from pyro_dahmc.sampler.proposals import Tuning
 from pyro_dahmc.sampler.statistics import upgraded
 from pyro_dahmc.sampler.transition import State
 from pyro_dahmc.support.arrays import Array
+
+#: From the names in a checkpoint to the pool's own.
+_POOL = {name: name for name in ("members", "records", "chains", "block", "offers")}
+_POOL |= {"stirring": "moves", "stirred": "moved"}
 
 
 def snapshot(chains: Chains) -> dict[str, Any]:
@@ -33,7 +37,7 @@ def snapshot(chains: Chains) -> dict[str, Any]:
         "warmup_draws": np.array(warmup.draws),
         "warmup_solves": np.concatenate(warmup.solves) if warmup.solves else None,
         "refiner": refiner and refiner.state(),
-        "pool": chains.pool and {name: value for name, value in vars(chains.pool).items() if name[0] != "_"},
+        "pool": chains.pool and {key: getattr(chains.pool, name) for key, name in _POOL.items()},
     }
 
 
@@ -53,10 +57,12 @@ def restore(chains: Chains, saved: dict[str, Any]) -> None:
         chains.transition, surrogate=warmup.surrogate(), tuning=Tuning(step_size, Metric(root), stretch)
     )
     chains.state = State(_up_to_date(chains, saved["point"]), saved["exact_energy"])
-    if pool := saved.get("pool"):
-        repeats, mixture = pool["stirring"]
-        members, stirring = _up_to_date(chains, pool["members"]), Stirring(repeats, mixture and Mixture(*mixture))
-        chains.pool = Pool(**pool | {"members": members, "stirring": stirring, "records": upgraded(pool["records"])})
+    if saved.get("pool"):
+        pool = {name: saved["pool"][key] for key, name in _POOL.items()}
+        repeats, mixture = pool["moves"]
+        members, moves = _up_to_date(chains, pool["members"]), Moves(repeats, mixture and Mixture(*mixture))
+        pool.update(members=members, moves=moves, records=upgraded(pool["records"]))
+        chains.pool = Pool(**pool)
 
 
 def _up_to_date(chains: Chains, saved: list[Array]) -> Point:

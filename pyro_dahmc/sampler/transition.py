@@ -1,4 +1,4 @@
-"""One transition of any number of chains: from a state to a draft, and from that to a state and a record."""
+"""One transition of any number of chains: from a state to a proposal, and from that to a state and a record."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class Info(NamedTuple):
     verdict: Verdict | None
 
 
-class Draft(NamedTuple):
+class FirstStage(NamedTuple):
     """A transition as far as the end of its first stage."""
 
     candidate: Point
@@ -44,46 +44,46 @@ class Transition:
     options: ChainOptions
     tuning: Tuning
 
-    def draft(self, state: State, rng: np.random.Generator) -> Draft:
+    def first_stage(self, state: State, rng: np.random.Generator) -> FirstStage:
         """The first stage: a subchain. Repeating one reversible move a fixed number of times is reversible."""
         options, point, records = self.options, state.point, np.zeros(len(state.point.energy), RECORD)
         records["step_size"] = self.tuning.step_size
         if self.skips_surrogate(state, rng):
-            return self.exact_only_draft(state, rng)
+            return self.without_first_stage(state, rng)
         for _ in range(options.subchain_length):
             move = options.proposal.move(self.surrogate, point, self.tuning, rng)
             point = move.point
             record_move(records, move, options.subchain_length)
-        return Draft(point, records, rng)
+        return FirstStage(point, records, rng)
 
-    def finish(self, state: State, draft: Draft) -> tuple[State, Info]:
+    def finish(self, state: State, proposed: FirstStage) -> tuple[State, Info]:
         """The second stage: the exact model keeps the candidate, or the chain stays."""
         point, energy = state
         if self.exact is None or energy is None:
-            draft.records["lp"] = -draft.candidate.energy
-            draft.records["energy"] += draft.candidate.energy
-            return State(draft.candidate), Info(draft.records, None)
-        if draft.records["exact_only"][0]:
-            verdict = exact_only_move(self.exact, self.surrogate, point, energy, self.tuning.metric, draft.rng)
+            proposed.records["lp"] = -proposed.candidate.energy
+            proposed.records["energy"] += proposed.candidate.energy
+            return State(proposed.candidate), Info(proposed.records, None)
+        if proposed.records["exact_only"][0]:
+            verdict = exact_only_move(self.exact, self.surrogate, point, energy, self.tuning.metric, proposed.rng)
         else:
             verdict = second_stage(
-                self.exact, point, energy, draft.candidate, draft.moved, draft.rng, draft.exact_energy
+                self.exact, point, energy, proposed.candidate, proposed.moved, proposed.rng, proposed.exact_energy
             )
         point = verdict.candidate.where(verdict.accepted, point)
         energy = np.where(verdict.accepted, verdict.exact_energy, energy)
-        record_verdict(draft.records, verdict, energy, point.energy)
-        return State(point, energy), Info(draft.records, verdict)
+        record_verdict(proposed.records, verdict, energy, point.energy)
+        return State(point, energy), Info(proposed.records, verdict)
 
     def skips_surrogate(self, state: State, rng: np.random.Generator) -> bool:
         share = self.options.exact_move_prob
         return bool(share and state.exact_energy is not None and rng.random() < share)
 
-    def exact_only_draft(self, state: State, rng: np.random.Generator) -> Draft:
+    def without_first_stage(self, state: State, rng: np.random.Generator) -> FirstStage:
         chains, size = state.point.position.shape
         records = np.zeros(chains, RECORD)
         # Its mean stands in for the kinetic energy, so as to draw no random number.
         records["step_size"], records["exact_only"], records["energy"] = self.tuning.step_size, True, size / 2
-        return Draft(state.point, records, rng)
+        return FirstStage(state.point, records, rng)
 
     def state_at(self, positions: Array, exact_energy: Array | None = None) -> State:
         return State(self.surrogate.point(positions, self.options.proposal.uses_gradient), exact_energy)

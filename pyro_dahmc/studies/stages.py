@@ -22,7 +22,7 @@ from pyro_dahmc.studies.job import Job
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.checkpoint import Checkpoint
 from pyro_dahmc.support.tensors import to_array, to_tensor
-from pyro_dahmc.surrogates.training import Trainer
+from pyro_dahmc.surrogates.trainer import Trainer
 
 _PLAIN_HMC = SamplerSettings("da_hmc", 0.9, None, None, False, 0.0, 0)
 

@@ -1,1 +1,1 @@
-"""Finding where the posterior is, and training there. It knows no heat."""
+"""Solves in, a differentiable map out. It knows no posterior."""

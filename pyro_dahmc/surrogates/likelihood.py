@@ -1,4 +1,4 @@
-"""The flat potentials of :class:`~pyro_dahmc.surrogates.regression.RegressionModel` that need no torch."""
+"""The flat potentials of :class:`~pyro_dahmc.problems.regression.RegressionModel` that need no torch."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Putting positive or heavy-tailed parameters on a scale that a network can learn on."""
+"""Putting positive or heavy-tailed parameters on a scale that a surrogate can learn on."""
 
 import numpy as np
 import torch
@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
-from pyro_dahmc.surrogates.network import ResidualNetwork
 
 
 class Warp(nn.Module):
@@ -48,22 +47,14 @@ class Warp(nn.Module):
         return np.where(bent > 0, 1 / np.hypot(parameters - centre, width), 1.0)
 
 
-class WarpedNetwork(nn.Module):
+class Warped(nn.Module):
+    """A surrogate, of any kind, on warped inputs."""
+
     takes_batches = True
 
-    def __init__(self, warp: Warp, network: ResidualNetwork) -> None:
+    def __init__(self, warp: Warp, network: nn.Module) -> None:
         super().__init__()
         self.warp, self.network = warp, network
 
     def forward(self, parameters: Tensor) -> Tensor:
         return self.network(self.warp(parameters)).to(parameters)
-
-
-def network_from_weights(weights: dict[str, Tensor]) -> nn.Module:
-    if "warp.centre" not in weights:
-        return ResidualNetwork.from_weights(weights)
-    inner = {name.removeprefix("network."): value for name, value in weights.items() if name.startswith("network.")}
-    return WarpedNetwork(
-        Warp(*(to_array(weights[f"warp.{name}"]) for name in ("centre", "width", "bent"))),
-        ResidualNetwork.from_weights(inner),
-    )

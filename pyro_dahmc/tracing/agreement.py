@@ -9,6 +9,7 @@ from pyro_dahmc.support.arrays import Array
 
 _ENERGY = 0.005  # an error that changes a density by half a percent
 _RELATIVE = 1e-3  # room for float32 and for another order of summation
+_GRADIENT = 0.05  # an error in a gradient costs only acceptance, and near a mode the gradient is mostly rounding
 _ROUNDING = 1e-13
 _NO_DENSITY = 1e30  # near float32's limit, one way may overflow where the other does not
 
@@ -30,8 +31,10 @@ class Agreement:
             return False
         rows, ours = (finite_rows([np.where(np.abs(p) < _NO_DENSITY, p, np.nan) for p in s]) for s in (wanted, found))
         return bool((rows == ours).all()) and all(
-            (self._energies if other.ndim == 1 else _vectors)(one[rows], other[rows])
-            for one, other in zip(found, wanted, strict=True)
+            self._energies(one[rows], other[rows])
+            if other.ndim == 1
+            else _vectors(one[rows], other[rows], _GRADIENT if index else _RELATIVE)
+            for index, (one, other) in enumerate(zip(found, wanted, strict=True))
             if rows.any()
         )
 
@@ -42,6 +45,6 @@ class Agreement:
         return bool((np.abs(errors - self.offset) <= allowed).all())
 
 
-def _vectors(found: Array, wanted: Array) -> bool:
+def _vectors(found: Array, wanted: Array, share: float) -> bool:
     found, wanted = found.reshape(len(found), -1), wanted.reshape(len(wanted), -1)
-    return bool((np.abs(found - wanted) <= _RELATIVE * (0.1 + np.abs(wanted).max(1, keepdims=True))).all())
+    return bool((np.abs(found - wanted) <= share * (0.1 + np.abs(wanted).max(1, keepdims=True))).all())

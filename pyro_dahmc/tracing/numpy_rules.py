@@ -100,6 +100,13 @@ def _product(left: Array, right: Array) -> Array:
     return np.dot(left.reshape(-1, left.shape[-1]), right).reshape(left.shape[:-1] + right.shape[1:])
 
 
+def _triangular_solve(matrix: Tensor, **options: Any) -> Callable[[Array], Array]:
+    """With a fixed matrix, as in a noise covariance, one product with its inverse serves the whole batch."""
+    square = matrix.reshape(matrix.shape[-2:])
+    inverse = torch.linalg.solve_triangular(square, torch.eye(len(square)).to(square), **options).numpy()
+    return lambda columns: _product(columns.swapaxes(-1, -2), inverse.T).swapaxes(-1, -2)
+
+
 def _join(name: str, varying: list[bool], axis: int) -> Callable[..., Array]:
     join, leader = np.stack if name == "stack" else np.concatenate, varying.index(True)
 
@@ -149,6 +156,8 @@ def rule_for(step: Step, tape: Tape) -> tuple[Callable[..., Any], Sequence[Any]]
             return (lambda a, b: (a * b).sum(1)), args
         case (("mm" | "bmm"), _):
             return np.matmul, args
+        case "linalg_solve_triangular", [False, True]:
+            return _triangular_solve(args[0], **kwargs), args[1:]
         case "addmm", [False, True, False] if not kwargs:
             return (lambda bias, left, right: _product(left, right) + bias), args
         case (("cat" | "stack"), _):

@@ -16,6 +16,8 @@ from pyro_dahmc.tracing.agreement import finite_rows
 from pyro_dahmc.tracing.numpy_rules import rule_for
 from pyro_dahmc.tracing.tape import Slot, Step, Tape
 
+_CHUNK, _LEAST_ROWS = 2**16, 4  # values in one array: with many outputs, a whole batch would not fit in the cache
+
 
 def without_diverged(inputs: Sequence[Tensor], outputs: list[Tensor]) -> list[Tensor]:
     """A diverged trajectory must not feed NaN to a user's model. Masking it needs no word with the host."""
@@ -67,6 +69,8 @@ class NumpyReplay:
     def __init__(self, tape: Tape) -> None:
         self._guards, self._outputs = tape.guards, tape.outputs
         self._values: list[Any] = [None] * len(tape.examples)  # the constants follow the slots
+        widest = max([tape.examples[slot].numel() for step in tape.steps for slot in step.outputs], default=1)
+        self._rows = max(_CHUNK // max(widest, 1), _LEAST_ROWS)
         self._program: list[tuple[Callable[..., Any], list[int], int]] = []
         for step in tape.steps:
             function, arguments = self._checked_rule(step, tape) or (_through_torch(step), step.operands())
@@ -104,6 +108,10 @@ class NumpyReplay:
 
     def __call__(self, *inputs: Array) -> tuple[list[Array], Array]:
         """The outputs, and for each point the first guard that failed: counted from 1, and 0 for none."""
+        if len(inputs[0]) > self._rows:
+            starts = range(0, len(inputs[0]), self._rows)
+            parts, failed = zip(*(self(*(batch[k : k + self._rows] for batch in inputs)) for k in starts), strict=True)
+            return [np.concatenate(output) for output in zip(*parts, strict=True)], np.concatenate(failed)
         values, failures = self._values.copy(), np.zeros(len(inputs[0]), int)
         with np.errstate(all="ignore"):
             if diverged := not all(math.isfinite(batch.sum()) for batch in inputs):

@@ -21,7 +21,7 @@ from pyro_dahmc.fin.bins import binned
 from pyro_dahmc.fin.body_setup import BodySetup
 from pyro_dahmc.fin.problem import BodyProblem
 from pyro_dahmc.fin.solver import solver_for
-from pyro_dahmc.sampler.target import Guide
+from pyro_dahmc.sampler.target import Pilot
 from pyro_dahmc.studies.paper.simulated_rig import simulate_body
 
 FAULTS = SHARED.parent / "faults" / "rods"
@@ -63,7 +63,7 @@ def test_chains_start_on_a_curved_ridge_and_not_beside_it():
     along = np.random.default_rng(0).normal(size=100)
     positions, energies = np.c_[along, along**2], along**2 / 2
     positions[:10, 1], energies[:10] = -50, 1e4  # chains that training lost
-    learner = SimpleNamespace(outcome=SimpleNamespace(guide=Guide(positions, energies, None)))
+    learner = SimpleNamespace(outcome=SimpleNamespace(pilot=Pilot(positions, energies, None)))
     for chains in 8, 200:
         start = starting_values(SimpleNamespace(learner=learner), chains, 0)
         assert np.allclose(start["z"][:, 0], start["sigma"] ** 2) and len(start["sigma"].unique()) >= 8

@@ -14,7 +14,7 @@ from pyro_dahmc import BatchedMCMC, Checkpoint, DelayedAcceptanceHMC
 from pyro_dahmc.sampler import transition
 from pyro_dahmc.sampler.mixture import Mixture
 from pyro_dahmc.sampler.potential import Potential
-from pyro_dahmc.sampler.target import Guide
+from pyro_dahmc.sampler.target import Pilot
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_dahmc.SurrogateWarning")
 CENTRES = np.array([-8.0, 8.0])
@@ -49,9 +49,9 @@ class TwoModes(Potential):
 def pooled(chains, draws, **options):
     """The surrogate gives the right-hand mode 70%, for the true 25%, and its mixture 40%."""
     surrogate, starts = TwoModes(0.7, 1.2), np.tile(CENTRES, 32)[:, None]
-    guide = Guide(starts, surrogate.energy(starts), Mixture(np.array([0.6, 0.4]), CENTRES[:, None], np.ones((2, 1, 1))))
+    pilot = Pilot(starts, surrogate.energy(starts), Mixture(np.array([0.6, 0.4]), CENTRES[:, None], np.ones((2, 1, 1))))
     defaults = {"pooled": True, "adapt_mass_matrix": False}
-    kernel = DelayedAcceptanceHMC(TwoModes(0.25, 1.0), surrogate, guide=guide, defaults=defaults, **options)
+    kernel = DelayedAcceptanceHMC(TwoModes(0.25, 1.0), surrogate, pilot=pilot, defaults=defaults, **options)
     mcmc = BatchedMCMC(kernel, draws, 60, num_chains=chains, disable_progbar=True)
     mcmc.run()
     return mcmc.get_samples(group_by_chain=True)["x"].numpy()

@@ -27,7 +27,8 @@ from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.studies import stages
 from pyro_dahmc.support.tensors import to_tensor
 from pyro_dahmc.surrogates.fused_trajectory import FusedPotential
-from pyro_dahmc.surrogates.laplace import by_differences, find_laplace
+from pyro_dahmc.training.gauss_newton import find_laplace
+from pyro_dahmc.training.jacobian import by_differences
 
 
 @pytest.mark.parametrize("extra", EXTRAS)

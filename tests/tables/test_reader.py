@@ -85,7 +85,7 @@ def test_any_way_of_saving_gives_the_same_table(tmp_path_factory, separator, enc
         [HEADER, *ROWS[::-1]],
         [HEADER, *ROWS[:3], ROWS[4], ROWS[3], *ROWS[5:]],
         [HEADER, *ROWS[:3], HEADER, *ROWS[3:]],
-        [HEADER, *ROWS[:3], "heater on, fan off, door shut, all well", *ROWS[3:], "End of log"],
+        [HEADER, *ROWS[:3], "heater on, fan off, calls shut, all well", *ROWS[3:], "End of log"],
         ["channel,gain,offset,range", "101,1,0,5", "102,1,0,5", HEADER, *ROWS],
         [["", *HEADER, "note"], *([str(index), *row, "ok"] for index, row in enumerate(ROWS))],
         [["a", "b", "c", "Time (s)"], *([*row[1:], row[0]] for row in ROWS)],

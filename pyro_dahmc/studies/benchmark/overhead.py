@@ -13,7 +13,7 @@ from pyro_dahmc.kernels.batched import BatchedMCMC
 from pyro_dahmc.kernels.export import effective_sizes
 from pyro_dahmc.studies.benchmark.shapes import DECAY, TIMES
 from pyro_dahmc.support.tensors import to_array
-from pyro_dahmc.surrogates.adaptive_kernel import adaptive_kernel
+from pyro_dahmc.training.adaptive_kernel import adaptive_kernel
 
 _WARMUP = 200
 

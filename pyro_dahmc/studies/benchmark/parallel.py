@@ -14,7 +14,7 @@ from pyro_dahmc.solvers.black_box import BlackBox
 from pyro_dahmc.studies.benchmark.overhead import smallest_ess
 from pyro_dahmc.studies.benchmark.shapes import DECAY
 from pyro_dahmc.support.arrays import Array
-from pyro_dahmc.surrogates.adaptive_kernel import adaptive_kernel
+from pyro_dahmc.training.adaptive_kernel import adaptive_kernel
 
 _WARMUP = 100
 

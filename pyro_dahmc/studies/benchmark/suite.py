@@ -25,8 +25,8 @@ from pyro_dahmc.studies.job import Job
 from pyro_dahmc.studies.shards import Cells, Sharded
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array
-from pyro_dahmc.surrogates.adaptive_kernel import adaptive_kernel
 from pyro_dahmc.tables.writing import write_csv
+from pyro_dahmc.training.adaptive_kernel import adaptive_kernel
 
 _LARGE = ("lynx_hare", "darcy", "membrane")
 _LIMITS = {"mean_error": 0.15, "sd_error": 0.15, "mass_error": 0.05}

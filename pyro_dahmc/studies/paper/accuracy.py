@@ -18,8 +18,8 @@ from pyro_dahmc.studies import stages
 from pyro_dahmc.studies.console import publish
 from pyro_dahmc.studies.job import Job
 from pyro_dahmc.support.tensors import to_array, to_tensor
-from pyro_dahmc.surrogates.audit import hellinger
 from pyro_dahmc.surrogates.measures import Draws
+from pyro_dahmc.training.audit import hellinger
 
 
 def run(job: Job) -> None:

@@ -1,0 +1,175 @@
+"""Fitting a Gaussian process, its metric and nugget chosen by leave-one-out errors (Rasmussen and Williams, 5.4)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import minimize
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from pyro_dahmc import tuning
+from pyro_dahmc.support.arrays import Array
+from pyro_dahmc.surrogates.axes import output_decoder, principal_axes, spread_of
+from pyro_dahmc.surrogates.examples import Examples
+from pyro_dahmc.surrogates.gaussian_process import GaussianProcess
+
+# Beside the metric: the logarithm of the nugget, its power of the tolerance, and the logarithm of the trend's variance.
+_FIRST, _BOUNDS = (-16.0, 2.0, 0.0), [(-25.0, 2.0), (0.0, 5.0), (-8.0, 4.0)]
+
+
+class _Data(NamedTuple):
+    white: Array
+    targets: Array
+    tolerance: Array
+
+
+class _Solution(NamedTuple):
+    points: Array
+    kernel: Array
+    nuggets: Array
+    trend: float
+    inverse: Array
+    weights: Array
+
+    @property
+    def left_out_errors(self) -> Array:
+        return self.weights / np.diag(self.inverse)[:, None]
+
+
+class ProcessFit:
+    """``errors`` are the latest fit's, when each example is left out, in noise sds."""
+
+    def __init__(self, log_likelihood: bool = False) -> None:
+        self.log_likelihood = log_likelihood
+        self.errors = np.zeros(0)
+        self._earlier: tuple[Array, Array] | None = None  # the metric on the inputs, and the other hyperparameters
+
+    def update(self, examples: Examples, typical: Array) -> GaussianProcess:
+        centre, (axes, whitener) = np.median(typical, axis=0), principal_axes(spread_of(typical, tuning.FEW_INPUTS))
+        chosen = _most_useful((examples.inputs - centre) @ whitener, examples.tolerance)
+        white, tolerance = (examples.inputs[chosen] - centre) @ whitener, examples.tolerance[chosen]
+        offset = np.average(examples.outputs[chosen], 0, tolerance**-4.0)
+        scaled = (examples.outputs[chosen] - offset) / examples.noise
+        peak, fall, level = np.zeros(len(axes)), np.zeros((len(axes), 0)), np.zeros(1)
+        if self.log_likelihood:  # only the sum of its terms matters. A negative noise marks a term that is subtracted
+            directions, sums = np.full((1, len(offset)), 1 / len(offset)), scaled.sum(1)
+            peak, fall, level = _falling_trend(white, sums, tolerance)
+            targets = (sums - level + (((white - peak) @ fall) ** 2).sum(1))[:, None]
+        else:
+            directions = output_decoder(scaled / tolerance[:, None], tuning.NEGLIGIBLE, tuning.MOST_COMPONENTS)
+            directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+            targets = scaled @ directions.T
+        data = _Data(white, targets, tolerance)
+        metric, others = _unpacked(self._tuned(data, axes), len(axes))
+        self._earlier, solution = (whitener @ metric, others), _stable_solution(metric, others, data)
+        self.errors, decoder = np.linalg.norm(solution.left_out_errors, axis=1), directions * examples.noise
+        return GaussianProcess(
+            centre=centre,
+            metric=whitener @ metric,
+            points=solution.points,
+            weights=solution.weights,
+            slope=solution.trend * solution.points.T @ solution.weights,
+            peak=peak @ metric,
+            fall=np.linalg.pinv(metric) @ fall,
+            decoder=decoder,
+            offset=offset + (solution.trend * solution.weights.sum(0) + level) @ decoder,
+        )
+
+    def _tuned(self, data: _Data, axes: Array) -> Array:
+        size = len(axes)
+        some = np.unique(np.linspace(0, len(data.white) - 1, tuning.TUNING_POINTS).astype(int))
+        data = _Data(*(part[some] for part in data))
+        starts = [np.r_[np.eye(size).ravel() / (length * math.sqrt(size)), _FIRST] for length in tuning.LENGTHS]
+        if self._earlier:
+            starts.append(np.r_[(axes @ self._earlier[0]).ravel(), self._earlier[1]][: len(starts[0])])
+        start = min((start for start in starts if len(start) == size**2 + 3), key=lambda start: _loss(start, data)[0])
+        first, units = _unpacked(start, size)[0], np.r_[np.ones(size**2), 8.0, 2.0, 4.0]
+
+        def unfolded(free: Array) -> Array:
+            """The metric changes by a factor, so that the optimiser's steps suit any length."""
+            return np.r_[(first @ _unpacked(free, size)[0]).ravel(), (free * units)[-3:]]
+
+        def objective(free: Array) -> tuple[float, Array]:
+            value, gradient = _loss(unfolded(free), data)
+            return value, np.r_[(first.T @ _unpacked(gradient, size)[0]).ravel(), gradient[-3:]] * units
+
+        bounds = [(-30, 30)] * size**2 + [np.divide(pair, unit) for pair, unit in zip(_BOUNDS, units[-3:], strict=True)]
+        free, options = np.r_[np.eye(size).ravel(), start[-3:]] / units, {"maxfun": tuning.TUNING_STEPS, "ftol": 1e-4}
+        return unfolded(minimize(objective, free, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
+
+
+def _unpacked(hyperparameters: Array, size: int) -> tuple[Array, Array]:
+    return hyperparameters[:-3].reshape(size, size), hyperparameters[-3:]
+
+
+def _most_useful(white: Array, tolerance: Array) -> Array:
+    """The nearest to the posterior, and of two at one place only the nearer."""
+    order = np.lexsort((-np.arange(len(white)), tolerance))[: 4 * tuning.MOST_POINTS]
+    keep = np.ones(len(order), bool)
+    for first, second in sorted(KDTree(white[order]).query_pairs(tuning.SAME_POINT)):
+        keep[second] &= not keep[first]
+    order = order[keep] if keep.sum() > 3 else order
+    return order[np.unique(np.linspace(0, len(order) - 1, tuning.MOST_POINTS).astype(int))]
+
+
+def _falling_trend(white: Array, values: Array, tolerance: Array) -> tuple[Array, Array, Array]:
+    """The peak, the root of the curvature and the height of a concave quadratic through the highest values."""
+    size, (rows, columns) = white.shape[1], np.triu_indices(white.shape[1])
+    linear, weights = np.c_[np.ones(len(white)), white], 1 / tolerance
+    # A ridge pulls what the examples leave open towards the posterior's own curvature.
+    design = np.c_[linear, white[:, rows] * white[:, columns]] * weights[:, None]
+    ridge = np.diag(np.r_[1e-9, np.full(design.shape[1] - 1, 0.1)])
+    terms = np.linalg.solve(design.T @ design + ridge, design.T @ ((values + (white**2).sum(1) / 2) * weights))
+    upper = np.zeros((size, size))
+    upper[rows, columns] = terms[1 + size :]
+    curvatures, directions = np.linalg.eigh(np.eye(size) - upper - upper.T)
+    fall = directions * np.sqrt(np.maximum(curvatures, tuning.LEAST_CONCAVITY) / 2)
+    line = np.linalg.lstsq(linear * weights[:, None], (values + ((white @ fall) ** 2).sum(1)) * weights)[0]
+    peak = np.linalg.solve(2 * fall @ fall.T, line[1:])
+    return peak, fall, line[:1] + ((peak @ fall) ** 2).sum()
+
+
+def _solve(hyperparameters: Array, data: _Data) -> _Solution:
+    metric, (log_nugget, power, log_trend) = _unpacked(hyperparameters, data.white.shape[1])
+    points, trend = data.white @ metric, math.exp(log_trend)
+    kernel = 1 / np.sqrt(1 + cdist(points, points, "sqeuclidean"))
+    covariance = kernel + trend * (1 + points @ points.T)
+    nuggets = math.exp(log_nugget) * data.tolerance**power
+    for jitter in 10.0 ** np.arange(-14, 1, 2):
+        factor, failed = lapack.dpotrf(covariance + np.diag(nuggets + jitter * np.diag(covariance)), lower=True)
+        if not failed:
+            break
+    weights, lower = lapack.dpotrs(factor, data.targets, lower=True)[0], lapack.dpotri(factor, lower=True)[0]
+    return _Solution(points, kernel, nuggets, trend, lower + np.tril(lower, -1).T, weights)
+
+
+def _stable_solution(metric: Array, others: Array, data: _Data) -> _Solution:
+    """Huge weights of opposite signs would turn rounding into noise on the energy, so the nugget rises against them."""
+    for rise in range(0, 20, 2):
+        solution = _solve(np.r_[metric.ravel(), others[0] + rise, others[1:]], data)
+        if np.linalg.norm(solution.weights) < tuning.LARGEST_WEIGHTS:
+            break
+    return solution
+
+
+def _loss(hyperparameters: Array, data: _Data) -> tuple[float, Array]:
+    """A robust mean of the leave-one-out errors, in which the posterior's examples count most; and its gradient."""
+    solution, size = _solve(hyperparameters, data), data.white.shape[1]
+    points, kernel, nuggets, trend, inverse, weights = solution
+    errors, pivots, shares = solution.left_out_errors, np.diag(inverse), 1 / data.tolerance / (1 / data.tolerance).sum()
+    squares = (tuning.ERROR_THAT_MATTERS * data.tolerance) ** 2 + (errors**2).sum(1)
+    pull = (shares / squares / pivots)[:, None] * errors
+    by_covariance = (inverse * (pull * errors).sum(1)) @ inverse - inverse @ pull @ weights.T
+    by_covariance = (by_covariance + by_covariance.T) / 2
+    bend, by_nuggets = by_covariance * kernel * kernel * kernel, np.diag(by_covariance) * nuggets
+    by_points = 2 * ((bend + trend * by_covariance) @ points - bend.sum(1)[:, None] * points)
+    by_trend = trend * (by_covariance.sum() + (points * (by_covariance @ points)).sum())
+    # Few examples cannot tell a whole metric, so it pays for being uneven.
+    left, lengths, right = np.linalg.svd(_unpacked(hyperparameters, size)[0])
+    lengths, strength = lengths + 1e-12, tuning.METRIC_PRIOR / (1 / data.tolerance).sum()
+    uneven = np.log(lengths) - np.log(lengths).mean()
+    by_metric = data.white.T @ by_points + strength * (left * uneven / lengths) @ right
+    value = shares @ np.log(squares) / 2 + strength * uneven @ uneven / 2
+    return float(value), np.r_[by_metric.ravel(), by_nuggets.sum(), by_nuggets @ np.log(data.tolerance), by_trend]

@@ -1,0 +1,128 @@
+"""From a Pyro model around any solver to a ready kernel, in one call."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.infer.autoguide import init_to_value
+
+from pyro_dahmc import tuning
+from pyro_dahmc.errors import SurrogateWarning, require
+from pyro_dahmc.kernels.catalogue import DelayedAcceptanceHMC, JitteredHMC
+from pyro_dahmc.solvers.session import Session
+from pyro_dahmc.solvers.solve_log import SolveLog
+from pyro_dahmc.support.archive import digest
+from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.support.progress_bars import Progress
+from pyro_dahmc.support.tensors import seeded
+from pyro_dahmc.surrogates.trainer import Trainer
+from pyro_dahmc.training.design import Design
+from pyro_dahmc.training.outcome import Outcome, remembered
+from pyro_dahmc.training.plan import Plan
+from pyro_dahmc.training.rounds import train
+from pyro_dahmc.training.solves import Solves
+from pyro_dahmc.training.subject import Subject, subject_of
+
+
+def adaptive_kernel(
+    model: Callable[..., Any],
+    forward: Any,
+    *args: Any,
+    budget: int | None = None,
+    exact: bool = True,
+    seed: int = 0,
+    model_kwargs: Mapping[str, Any] | None = None,
+    progress: bool = True,
+    checkpoint: Checkpoint | None = None,
+    **options: Any,
+) -> Any:
+    """Train a network wherever the posterior may be, and return a :class:`~pyro_dahmc.DelayedAcceptanceHMC` with it.
+
+    Run the kernel with ``MCMC(kernel, ...).run(*args)``. Its attribute ``training_solves`` is the number
+    of solver calls made here, and ``surrogate`` is the network. Any doubt is a :class:`~pyro_dahmc.SurrogateWarning`.
+
+    :param model: a Pyro model ``model(forward, *args)``, which calls ``forward`` as it would call the solver;
+        or a :class:`~pyro_dahmc.BiotModel`.
+    :param forward: the solver: a function, a ``torch.nn.Module`` or a :class:`~pyro_dahmc.BlackBox`.
+        It is never differentiated.
+    :param args: the model's other arguments; ``model_kwargs`` are its keyword arguments.
+    :param budget: the most solver calls to spend before sampling (2,000). Training stops once more would not pay.
+    :param exact: if false, the kernel has no second stage, and sampling costs no solve. Its ``hellinger`` is then the
+        distance from the exact posterior, estimated on held-out solves.
+    :param seed: seeds the search and the training. Sampling follows Pyro's seed.
+    :param checkpoint: saves the solves and the training, as well as the chains.
+    :param options: passed to :class:`~pyro_dahmc.DelayedAcceptanceHMC`.
+    """
+    checkpoint = checkpoint or Checkpoint(None)
+    require(
+        isinstance(checkpoint, Checkpoint), "checkpoint must be a Checkpoint, as in Checkpoint('my_run', resume=True)."
+    )
+    (JitteredHMC if not exact else partial(DelayedAcceptanceHMC, model))(model, **options)  # bad options cost no solve
+    earlier = checkpoint.load("training-settings") if checkpoint.has("training-settings") else {}
+    tensors = [value for value in (*args, *(model_kwargs or {}).values()) if torch.is_tensor(value)]
+    identity = {"seed": seed, "data": digest(tensors), "exact": exact}
+    budget = earlier.get("budget") if budget is None else budget
+    checkpoint.claim("training-settings", identity | {"budget": budget})
+    session = Session(log=SolveLog(checkpoint.folder and checkpoint.folder / "training-solves.log"))
+    try:
+        with Progress(progress, "Training: the first solve") as status:
+            with seeded(seed):
+                subject = subject_of(model, forward, args, model_kwargs or {}, session, status, options)
+            status.calls = calls = subject.calls
+            budget = max(tuning.BUDGET, tuning.BUDGET_PER_CALL * calls) if budget is None else budget
+            plan = Plan(budget // calls, exact, warped=subject.warped, calls=calls, device=subject.device)
+            solves, trainer = subject.solves_so_far(checkpoint), Trainer(seed, checkpoint)
+            outcome = remembered(checkpoint, partial(_trained, subject, solves, plan, trainer, status))
+            status.update("Trained")
+    except BaseException:
+        session.close()
+        raise
+    if not exact:
+        session.close()
+    for doubt in outcome.doubts:
+        warnings.warn(doubt, SurrogateWarning, stacklevel=2)
+    surrogate = outcome.surrogate.to(subject.device)
+    values = {name: value.to(subject.device) for name, value in subject.problem.values(outcome.start).items()}
+    defaults = {
+        "inverse_mass_matrix": outcome.covariance,
+        "init_strategy": init_to_value(values=values),
+        "adapt_mass_matrix": False,
+        "full_mass": True,
+        "target_accept_prob": 0.9,
+        "pooled": True,
+    }
+    models = [subject.exact_model] * exact + [subject.around(surrogate)]
+    kernel = (DelayedAcceptanceHMC if exact else JitteredHMC)(
+        *models, checkpoint=checkpoint, pilot=outcome.pilot, defaults=defaults, **options
+    )
+    kernel.training_solves, kernel.surrogate = subject.calls * (outcome.solves or len(solves.successes()[0])), surrogate
+    kernel.hellinger = None if exact else outcome.hellinger
+    return kernel
+
+
+def _trained(subject: Subject, solves: Solves, plan: Plan, trainer: Trainer, progress: Progress) -> Outcome:
+    subject.find_structure(solves.predict)
+    design = Design(subject.problem, solves, replace(plan, budget=plan.budget - 1), trainer.rng("rounds"), progress)
+    outcome = train(design, trainer)
+    doubts = (*outcome.doubts, *_second_answer(subject, design))
+    return replace(outcome, solves=solves.count + 1, doubts=doubts)
+
+
+def _second_answer(subject: Subject, design: Design) -> Iterator[str]:
+    """One solve, for the best point again."""
+    best, first = design.best[None], design.predictions(design.best[None])
+    second = subject.solver.afresh(design.problem.parameters(best)[0])
+    energies = design.problem.energies(
+        best.repeat(2, 0), np.vstack([first, first * np.nan if second is None else second])
+    )
+    shift = np.linalg.norm((first - (np.inf if second is None else second)) / design.problem.noise(best[0], first[0]))
+    if not max(np.ptp(energies), shift) < tuning.NOISY:
+        yield (
+            f"The solver gave two answers to one question, which differ by {shift:.2g} noise sds. The second stage is "
+            "then not exact: the draws follow a blurred posterior, and the chain sticks on lucky answers. Fix the "
+            "solver's random seed, or tighten its tolerance."
+        )

@@ -1,0 +1,105 @@
+"""The constants of training, each with its reason. Energies are negative log densities; d counts a solver's inputs."""
+
+# ---- The budget
+BUDGET = 2000  # solver calls; a day and a half of a solver that takes a minute
+BUDGET_PER_CALL = 170  # for a model with many calls, whose default budget so grows with them
+SEARCH_SHARE = 0.5  # of the budget; the rest must suffice to fit the posterior that was found
+PRIOR_DRAWS = 320  # runs of the model, at no solve: enough for the prior's quantiles, and for every start
+
+# ---- The search: Levenberg-Marquardt steps from several starts
+PRIOR_SOLVES = 6, 4  # a + b d: enough to tell a smooth map from a rugged one
+NUISANCE_TRIES = 16  # noise levels at which each of those is ranked, since its own may be absurd
+DIFFERENCE = 0.005  # posterior sds; long enough for a solver with a loose tolerance
+HESSIAN_STEP = 0.05  # likewise, for differences of the model's gradient, which may be in float32
+FIRST_SPREAD = 0.2  # of the prior's sd: what stands for the posterior's before the first step
+DAMPINGS = 0.0, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e8  # in units of the prior's precision
+LEAST_CURVATURE = 1e-2  # likewise: no direction counts as over ten times as wide as the prior
+LONGEST_STEP = 1.5  # prior sds; a leap far past the prior could be more than the solver was meant to take
+CONVERGED = 0.01  # the energy that a further step would gain
+NEARLY_CONVERGED = 0.2  # the same, where the rounds will finish the job
+MOST_ITERATIONS = 60
+NEWTON_STEPS = 12  # on the linearisation, between two solves
+HOPELESS = 25.0  # a mode with this much less log mass than the best holds none
+SURVIVORS = 0.3  # among narrow modes, the share of starts that each step leaves in the race
+STALL = 3, 0.1  # a descent is given up if so many steps closed less than this share of its gap to the best
+CONTRACTION = 0.15  # a step that would leave this share of the way to a known mode is taken to arrive there
+SAME_ENERGY = 1.0  # two ends this close in energy count as one mode found twice
+REPEATS = 3, 6  # starts that must reach the best mode: one more for each other optimum, up to the second
+ANOTHER_OPTIMUM = 3.0  # an end this far above the best shows that there are several
+NO_MASS = 10.0  # a mode with this much less log mass is not trained on, even if Laplace has underrated it a hundredfold
+INFORMED = 0.7  # a mode that covers less than this share of a coordinate's prior has learned from the data
+HOPS, HOP_DRAWS = 4, 12  # hops for each fresh start, and the draws for one hop
+PINNED = 0.15  # the same share, below which a hop seldom redraws a coordinate
+REDRAWN = 0.03, 0.7  # its chance of that, and any other's
+UNLIKE = 2.0  # noise sds between predictions that belong to different optima
+SMOOTH = 0.12  # leave-one-out error over the outputs' spread, below which starts descend on a surrogate, for free
+FREE_STARTS = 16  # these miss a basin with a fifth of the prior in 3% of runs
+PRIOR_SPAN = 3.5  # prior sds, from end to end
+RUGGED = 8.0  # turns of the predictions across the prior, past which each turn may hold a mode
+STARTS_PER_TURN = 8, 3  # what the search wants, and what it needs in order to stay silent
+IMPLAUSIBLE = 8.0  # the rise in prior energy past which a mode's mirror image is not tried
+IMAGE_SHARE = 1 / 32  # of the budget, for such images
+
+# ---- The rounds
+FEW_INPUTS = 12  # up to here a Gaussian process fits better and sooner than a network
+WARM_RISE = 8.0  # the warm level's typical energy above the posterior's: it shows the tails, where chains stick
+WARMEST_OF_MANY = 0.4  # its inverse temperature is at most this
+GROWTH = 0.3  # of the solves in each round, so that a hard problem needs few rounds
+LARGEST_ROUND = 2400
+LAPLACE_INFLATION = 1.1  # true posteriors are somewhat wider than Laplace's
+PILOT_DRAWS = 512
+MODE_SHARE = 0.15  # of independence proposals go to the search's modes, so that particles cannot lose one for good
+
+# ---- The audit, and stopping
+AUDIT_SOLVES = 10, 2  # a + b d held-out solves
+SLACK = 0.6, 2.0  # an energy error that never counts as lost mass; the second where cheap solves allow long chains
+SLACK_PER_SD = 4.0  # further, for each sd of the errors within the posterior
+SLACK_PER_GAP = 0.25  # and for each unit of energy beyond its edge, where less and less mass is at stake
+GOAL = 0.05  # a share of rejections; with half as many again, training has nothing left to gain
+HORIZON = 1000  # effective samples, within which further training must pay for itself
+LEARNING_RATE = 0.7  # rejections fall as about this power of the solves
+STICKY = 0.3  # with more rejections, the ESS can be far below what the acceptance rate suggests
+CHEAP_ENOUGH = 0.25  # the rejections at which a solver as cheap as its training stops, after two rounds
+CLOSE, TOO_FAR = 0.025, 0.06  # Hellinger distances: a shift of 0.07 sd, and of 0.17
+NOISY = 0.02  # the energy between two answers to one question that no longer passes for rounding
+
+# ---- What a surrogate is fitted to
+FULL_WEIGHT = 2.0  # noise sds from a good fit, beyond which an example's tolerance grows in proportion
+FAR = 300.0  # noise sds, beyond which an output counts by its logarithm, so that a pole cannot dictate the fit
+NEGLIGIBLE = 0.003  # noise sds: principal components are kept until the rest is shorter
+SENTINEL = 1e10  # a log likelihood this far from zero stands for "none"
+
+# ---- The Gaussian process
+MOST_POINTS = 1200  # its factorisation then takes a twentieth of a second
+TUNING_POINTS = 320  # for its hyperparameters, which need dozens of factorisations
+TUNING_STEPS = 25
+MOST_COMPONENTS = 40
+SAME_POINT = 0.04  # posterior sds; closer examples would flatter the leave-one-out error
+ERROR_THAT_MATTERS = 0.1  # noise sds; the loss is quadratic below this, and logarithmic above
+METRIC_PRIOR = 0.3  # examples' worth of pull towards lengths in proportion to the posterior's
+LARGEST_WEIGHTS = 1e11  # noise sds; their rounding is then some 1e-5 of the noise
+LENGTHS = 2.0, 6.0, 20.0  # posterior sds, from the best of which tuning starts
+LEAST_CONCAVITY = 0.05  # of a log likelihood's trend, over the posterior's, so that it falls in every direction
+
+# ---- The network
+NETWORK, LARGE_NETWORK = (128, 2), (256, 3)  # width and depth
+LARGE_NETWORK_NEEDS = 0.9, 8000  # the rejections after a round, and the solves left, that call for the large one
+ROUND_STEPS = 1200  # of gradient descent in one round, at most; or one for every SOLVES_PER_STEP, if that is more
+SOLVES_PER_STEP = 6
+STAGE_STEPS = 400, 800  # a short stage, and an ordinary first one
+WORTH_A_STAGE = 0.003  # the least fall in the estimated rejections that justifies another
+FULL_BATCH = 400  # so few examples are all trained on at once
+BATCH = 128
+
+# ---- Tempering: sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006)
+PARTICLES = 192, 64  # in the posterior, and at the warm level
+UNBATCHED_SHARE = 1 / 8  # of those, for a model that cannot be traced
+ESS_SHARE = 0.4  # kept from one temperature to the next
+MOST_TEMPERATURES = 30
+MOST_MOVES = 24  # at one temperature
+FORGOTTEN = 0.3  # the correlation with their start below which particles have moved enough; noise alone gives 0.2
+MOST_LEAPFROGS = 32
+MOVE_ACCEPTANCE = 0.75
+USEFUL_JUMPS = 0.03  # the acceptance below which independence steps are not worth their evaluations
+MIXTURE_COMPONENTS = 12
+MIXTURE_DIMENSIONS = 20  # past this, particles are too few to tell a mixture from one normal for each mode

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         JitteredHMC,
         RandomWalk,
     )
+    from pyro_dahmc.kernels.evidence import log_evidence
     from pyro_dahmc.kernels.export import to_arviz
     from pyro_dahmc.main_job import infer_biot
     from pyro_dahmc.report.page import write_report
@@ -56,6 +57,7 @@ _HOMES = {
     "infer_biot": "main_job",
     "load_result": "analysis.result_files",
     "load_surrogate": "analysis.surrogate_files",
+    "log_evidence": "kernels.evidence",
     "save_surrogate": "analysis.surrogate_files",
     "to_arviz": "kernels.export",
     "write_report": "report.page",
@@ -86,6 +88,7 @@ __all__ = [
     "infer_biot",
     "load_result",
     "load_surrogate",
+    "log_evidence",
     "save_surrogate",
     "to_arviz",
     "write_report",

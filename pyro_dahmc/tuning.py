@@ -44,17 +44,32 @@ IMAGE_SHARE = 1 / 32  # of the budget, for such images
 FEW_INPUTS = 12  # up to here a Gaussian process fits better and sooner than a network
 WARM_RISE = 8.0  # the warm level's typical energy above the posterior's: it shows the tails, where chains stick
 WARMEST_OF_MANY = 0.4  # its inverse temperature is at most this
+STEP_OUT = 0.5  # of the difference between two draws: a step that leads just past the posterior's edge
 GROWTH = 0.3  # of the solves in each round, so that a hard problem needs few rounds
 LARGEST_ROUND = 2400
 LAPLACE_INFLATION = 1.1  # true posteriors are somewhat wider than Laplace's
+CANDIDATES = 1000  # draws from which the least known are chosen
 PILOT_DRAWS = 512
 MODE_SHARE = 0.15  # of independence proposals go to the search's modes, so that particles cannot lose one for good
+
+# ---- A store, and a coarse solver
+STORED_EXAMPLES = 800, 8000  # that one fit takes from a store: a Gaussian process, and a network
+STORED_NUMBERS = 20_000_000  # outputs that are read at once; 160 MB
+STORED_REACH = 12.0  # times the posterior's typical radius, past which a stored solve teaches nothing
+NEARBY = 3.0  # the tolerance up to which a borrowed example counts as a solve that was spared
+COVERED = 4  # stored solves for each input that must surround a mode, if the search is to be spared
+COARSE_TRIALS = 8  # fine solves over the prior that tell a useless coarse solver
+USEFUL_COARSE = 0.4  # its error there, over the outputs' spread; for unrelated outputs that is about 1
+COARSE_SEARCHES = 3  # each with the coarse outputs shifted anew
+COARSE_ROUND = 4  # coarse solves that stand in for a fine one
+COARSE_BUDGET = 4  # times the budget
 
 # ---- The audit, and stopping
 AUDIT_SOLVES = 10, 2  # a + b d held-out solves
 SLACK = 0.6, 2.0  # an energy error that never counts as lost mass; the second where cheap solves allow long chains
 SLACK_PER_SD = 4.0  # further, for each sd of the errors within the posterior
 SLACK_PER_GAP = 0.25  # and for each unit of energy beyond its edge, where less and less mass is at stake
+DENIED = 1.5, 0.02  # an energy error that a chain is slow to overcome, and the share of the mass that may have it
 GOAL = 0.05  # a share of rejections; with half as many again, training has nothing left to gain
 HORIZON = 1000  # effective samples, within which further training must pay for itself
 LEARNING_RATE = 0.7  # rejections fall as about this power of the solves
@@ -101,5 +116,10 @@ FORGOTTEN = 0.3  # the correlation with their start below which particles have m
 MOST_LEAPFROGS = 32
 MOVE_ACCEPTANCE = 0.75
 USEFUL_JUMPS = 0.03  # the acceptance below which independence steps are not worth their evaluations
+ARRIVALS = 3.0  # accepted ones that stand in for a long trajectory; all but 5% of the chains then have one
 MIXTURE_COMPONENTS = 12
 MIXTURE_DIMENSIONS = 20  # past this, particles are too few to tell a mixture from one normal for each mode
+
+# ---- The evidence
+EVIDENCE_RUNS, EVIDENCE_PARTICLES = 16, 512  # independent runs of tempering, whose scatter gives the sd
+EVIDENCE_SOLVES = 48  # at draws from the surrogate's posterior; with the model's first run, under 50

@@ -30,6 +30,13 @@ _PROGRESS_EVERY = 0.05  # seconds; a progress bar redraws no faster
 class Kernel(MCMCKernel):
     """A Pyro kernel with one proposal, and with or without the second stage."""
 
+    # What adaptive_kernel adds.
+    training_solves: int
+    coarse_solves: int
+    surrogate: torch.nn.Module
+    hellinger: float | None
+    exact_model: Model
+
     def _configure(
         self,
         proposal: Proposal,

@@ -151,7 +151,7 @@ class Launch:
         folder = recipe.checkpoint.folder
         run = Run(chains, recipe.checkpoint, name, self._identity(options, metric) if folder else {})
         if folder:
-            pair.sampled.session.log = SolveLog(folder / f"{name}-solves.log", _WORTH_SAVING)
+            pair.sampled.session.log = SolveLog(folder, name, _WORTH_SAVING)
         return run
 
     def _options(self, name: str, parallel: bool) -> ChainOptions:

@@ -7,15 +7,17 @@ move as one batch, cross between modes, and can all be solved at once, and a rej
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pyro_dahmc import tuning
 from pyro_dahmc.errors import SurrogateWarning
 from pyro_dahmc.sampler.adaptation import StepSizeAdapter, kept_stable
 from pyro_dahmc.sampler.mixture import Mixture, jump
 from pyro_dahmc.sampler.potential import Point
+from pyro_dahmc.sampler.proposals import HamiltonianProposal
 from pyro_dahmc.sampler.statistics import RECORD, record_move
 from pyro_dahmc.sampler.transition import FirstStage, Info, State, Transition
 from pyro_dahmc.support.arrays import Array
@@ -28,10 +30,11 @@ _MOST_MOVES = 256
 
 
 class Moves(NamedTuple):
-    """How the members move between offers."""
+    """How the members move between offers. Several ``jumps`` in each move take the place of a long trajectory."""
 
     repeats: int
     mixture: Mixture | None
+    jumps: int = 1
 
 
 @one_thread()
@@ -39,9 +42,13 @@ def move_members(transition: Transition, point: Point, moves: Moves, rng: np.ran
     surrogate, proposal = transition.surrogate, transition.options.proposal
     records = np.zeros(len(point.energy), RECORD)
     records["step_size"] = transition.tuning.step_size
+    if moves.jumps > 1 and isinstance(proposal, HamiltonianProposal):
+        proposal = replace(proposal, max_num_steps=min(proposal.max_num_steps, tuning.MOST_LEAPFROGS))
     for _ in range(moves.repeats):
         if moves.mixture is not None:
-            positions = jump(surrogate, point.position, point.energy, moves.mixture, rng)[0]
+            positions, energies = point.position, point.energy
+            for _ in range(moves.jumps):
+                positions, energies, _ = jump(surrogate, positions, energies, moves.mixture, rng)
             point = surrogate.point(positions, proposal.uses_gradient)
         move = proposal.move(surrogate, point, transition.tuning, rng)
         point = move.point
@@ -120,19 +127,20 @@ def found_pool(
     point = transition.state_at(
         starts[rng.permutation(max(len(starts), block * chains))[: block * chains] % len(starts)]
     ).point
-    adapter = StepSizeAdapter(options.target_accept_prob)
+    adapter, jumps, arrivals = StepSizeAdapter(options.target_accept_prob), 1, 0.0
+    if mixture is not None:
+        arrivals = float(
+            np.mean([jump(transition.surrogate, point.position, point.energy, mixture, rng)[2] for _ in range(3)])
+        )
+        mixture = mixture if arrivals > tuning.USEFUL_JUMPS or len(mixture.weights) > 1 else None
     for _ in range(20):
-        point, records = move_members(transition, point, Moves(1, mixture), rng)
+        point, records = move_members(transition, point, Moves(1, mixture, jumps), rng)
+        if arrivals > tuning.USEFUL_JUMPS and records["n_steps"].mean() > tuning.MOST_LEAPFROGS:
+            jumps = math.ceil(tuning.ARRIVALS / arrivals)
         if options.adapt_step_size:
             transition = transition.with_step_size(
                 adapter.update(transition.tuning.step_size, float(records["acceptance_rate"].mean()))
             )
-    if mixture is not None and len(mixture.weights) == 1:
-        useful = (
-            np.mean([jump(transition.surrogate, point.position, point.energy, mixture, rng)[2] for _ in range(3)])
-            > 0.05
-        )
-        mixture = mixture if useful else None
     if mixture is not None and options.adapt_step_size and transition.surrogate.batched:
         # A member that sticks in a tail comes back once in each turn of the pool, too seldom for the ESS to notice.
         transition = kept_stable(transition, starts, rng)
@@ -140,7 +148,7 @@ def found_pool(
     repeats = None
     while repeats is None and len(history) < 2 * _MOST_MOVES:
         for _ in range(max(len(history), 12)):
-            point = move_members(transition, point, Moves(1, mixture), rng)[0]
+            point = move_members(transition, point, Moves(1, mixture, jumps), rng)[0]
             history.append(np.c_[point.position, point.energy])
         repeats = _moves_to_forget(np.array(history))
     if repeats is None:
@@ -150,7 +158,7 @@ def found_pool(
             SurrogateWarning,
             stacklevel=2,
         )
-    moves, parts = Moves(max(repeats or _MOST_MOVES // 4, options.subchain_length), mixture), []
+    moves, parts = Moves(max(repeats or _MOST_MOVES // 4, options.subchain_length), mixture, jumps), []
     for _ in range(blocks):
         point, records = move_members(transition, point, moves, rng)
         parts.append((*point, records))

@@ -59,8 +59,8 @@ def restore(chains: Chains, saved: dict[str, Any]) -> None:
     chains.state = State(_up_to_date(chains, saved["point"]), saved["exact_energy"])
     if saved.get("pool"):
         pool = {name: saved["pool"][key] for key, name in _POOL.items()}
-        repeats, mixture = pool["moves"]
-        members, moves = _up_to_date(chains, pool["members"]), Moves(repeats, mixture and Mixture(*mixture))
+        repeats, mixture, *jumps = pool["moves"]
+        members, moves = _up_to_date(chains, pool["members"]), Moves(repeats, mixture and Mixture(*mixture), *jumps)
         pool.update(members=members, moves=moves, records=upgraded(pool["records"]))
         chains.pool = Pool(**pool)
 

@@ -79,8 +79,8 @@ class Particles:
 
     @one_thread()
     @np.errstate(all="ignore")
-    def temper(self, target: Potential, draws: int = 0) -> None:
-        """Carry the particles to ``target``, and make at least ``draws`` there."""
+    def temper(self, target: Potential, draws: int | None = 0) -> None:
+        """Carry the particles to ``target``, and make at least ``draws`` there. ``None`` wants only the evidence."""
         source, share = self.potential, 0.0
         for left in reversed(range(tuning.MOST_TEMPERATURES)):
             gaps = target.energy(self.positions) - source.energy(self.positions)
@@ -98,8 +98,9 @@ class Particles:
             if share == 1:
                 break
             self._move(2)
-        self._move(tuning.MOST_MOVES // 2)  # these moves forget the resampling, and the next are kept
-        self._move(tuning.MOST_MOVES, math.ceil(draws / len(self.positions)))
+        if draws is not None:
+            self._move(tuning.MOST_MOVES // 2)  # these moves forget the resampling, and the next are kept
+            self._move(tuning.MOST_MOVES, math.ceil(draws / len(self.positions)))
 
     def _move(self, most: int, least: int = 1) -> None:
         """Independence and Hamiltonian steps, until the particles have forgotten where they were."""

@@ -17,6 +17,8 @@ from pyro_dahmc.solvers.conventions import unpack
 from pyro_dahmc.solvers.dispatch import Dispatcher, Placement
 from pyro_dahmc.solvers.forward import placement_of, stack_with_failures
 from pyro_dahmc.solvers.session import Pending, Session, current_session
+from pyro_dahmc.solvers.solve_log import SolveLog
+from pyro_dahmc.solvers.solve_store import Entry
 from pyro_dahmc.solvers.task import SolverCall, Task
 from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.support.trees import leaves, map_leaves
@@ -115,7 +117,7 @@ class BlackBox(nn.Module):
         return answer
 
     def _answers(self, arguments: list[Any], session: Session) -> list[Answer | None]:
-        dispatcher, log, keys = self.dispatcher, session.log, []
+        dispatcher, log, entry, keys, stored = self.dispatcher, session.log, session.entry, [], None
         session.calls += 1
         session.solvers.add(self)
         for number, tree in enumerate(arguments):
@@ -125,11 +127,23 @@ class BlackBox(nn.Module):
             # The place in the model tells apart two solvers that are given the same arguments.
             key = call.key(session.position) if log.active or dispatcher.width > 1 else ""
             keys.append(f"{session.calls}.{number}:{key}")
-            if keys[-1] not in log.answers and not (session.asking and dispatcher.width == 1):
-                dispatcher.ask(keys[-1], call, partial(log.add, keys[-1]))
+            idle = session.asking and dispatcher.width == 1
+            if not (keys[-1] in log.answers or idle or dispatcher.knows(keys[-1])):
+                stored = entry.answer() if entry and not session.afresh else None
+                if not stored:
+                    dispatcher.ask(keys[-1], call, partial(_keep, log, keys[-1], entry))
         if session.asking:
             raise Pending
+        if entry and stored:  # with an entry there is one call
+            entry.store.reused += 1
+            return [stored]
         return [dispatcher.collect(key) if dispatcher.knows(key) else log.answers[key] for key in keys]
+
+
+def _keep(log: SolveLog, key: str, entry: Entry | None, answer: Answer | None, seconds: float) -> None:
+    log.add(key, answer, seconds)
+    if entry:
+        entry.keep(answer, seconds)
 
 
 class TorchSolver(BlackBox):

@@ -1,5 +1,7 @@
 """The one place where a model's calls of its solver become one vector, and one vector becomes their results."""
 
+import copy
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,9 +18,10 @@ from pyro_dahmc.solvers.black_box import BlackBox, is_real_tensor
 from pyro_dahmc.solvers.conventions import OWN, unpack
 from pyro_dahmc.solvers.forward import offers
 from pyro_dahmc.solvers.session import Pending, current_session
+from pyro_dahmc.solvers.solve_store import Entry, SolveStore
 from pyro_dahmc.solvers.task import SolverCall, fingerprint
 from pyro_dahmc.support.arrays import Array
-from pyro_dahmc.support.tensors import to_tensor
+from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.support.trees import leaves, map_leaves, replace_leaves
 
 Solver = Callable[..., Any]
@@ -45,8 +48,12 @@ class Call:
     @cached_property
     def signature(self) -> str | None:
         """The same for calls that differ only in the values that are inferred. ``None`` if that cannot be told."""
-        shapes = replace_leaves(self.arguments, self.inferred, lambda _, leaf: f"inferred {tuple(leaf.shape)}")
-        return None if None in map(fingerprint, leaves(shapes)) else SolverCall(*shapes).key()
+        return _signature(self.arguments, self.inferred)
+
+
+def _signature(arguments: Arguments, inferred: list[int]) -> str | None:
+    shapes = replace_leaves(arguments, inferred, lambda _, leaf: f"inferred {tuple(leaf.shape)}")
+    return None if None in map(fingerprint, leaves(shapes)) else SolverCall(*shapes).key()
 
 
 def same_argument(first: Any, second: Any) -> bool:
@@ -69,20 +76,38 @@ class ModelCalls:
     def __init__(self, solver: BlackBox) -> None:
         self.solver, self.convention = solver, OWN
         self.made: list[Call] = []
+        self.store: SolveStore | None = None
+
+    def with_solver(self, solver: BlackBox) -> "ModelCalls":
+        """The same calls, with no store."""
+        calls = copy.copy(self)
+        calls.solver, calls.store = solver, None
+        return calls
+
+    def entry(self, arguments: Arguments, inferred: list[int]) -> Entry | None:
+        if not self.store or not (signature := _signature(arguments, inferred)):
+            return None
+        found = leaves(arguments)
+        return Entry(self.store, signature, np.concatenate([[], *(to_array(found[i]).ravel() for i in inferred)]))
 
     def _solve(self, arguments: Arguments, inferred: list[int]) -> Answer:
         """Through the module's own call, if it has hooks or an overridden ``forward``."""
+        entry, session = self.entry(arguments, inferred), current_session()
         if self.solver.dispatcher.task.vectorized and inferred:  # only what is inferred gets a batch dimension
             fixed = [
                 index for index, leaf in enumerate(leaves(arguments)) if is_real_tensor(leaf) and index not in inferred
             ]
             arguments = replace_leaves(arguments, fixed, lambda _, leaf: self.solver.convert(leaf))
         if offers(self.solver, "answer"):
-            return self.solver.answer(arguments, current_session())
-        with current_session().changed(convention=OWN):
+            with session.changed(entry=entry):
+                return self.solver.answer(arguments, session)
+        started = time.perf_counter()
+        with session.changed(convention=OWN):
             answer = pack(self.solver(*arguments[0], **arguments[1]))
         if not np.isfinite(answer.values).all():
             raise SolverFailure("The solver failed for these parameters.")
+        if entry:
+            entry.keep(answer, time.perf_counter() - started)
         return answer
 
     def _hand_over(self, answer: Answer, values: Tensor, arguments: Arguments) -> Any:
@@ -192,17 +217,20 @@ class ModelCalls:
                         "latent sites as tensors, without detach(), item() or numpy(): the solver gets them as arrays.",
                     )
 
+    def answer_to(self, call: Call, inputs: Array) -> Array:
+        """Solve one call for other values of what is inferred, in the current session."""
+        parts = iter(np.split(inputs, np.cumsum([part.numel() for part in call.parts(call.arguments)])))
+        arguments = replace_leaves(
+            call.arguments, call.inferred, lambda _, leaf: to_tensor(next(parts), leaf.device).reshape(leaf.shape)
+        )
+        answer = self._solve(arguments, call.inferred)
+        require_same_size(answer, call.answer.values.size)
+        return answer.values
+
     def predict(self, parameters: Array) -> Array:
-        """Solve for one vector, in the current session."""
-        answers, used = [], 0
-
-        def take(_: int, leaf: Tensor) -> Tensor:
-            nonlocal used
-            used += leaf.numel()
-            return to_tensor(parameters[used - leaf.numel() : used], leaf.device).reshape(leaf.shape)
-
-        for call in self.made:
+        """Solve all the calls for one vector."""
+        answers = []
+        for call, (inputs, _) in zip(self.made, self.places(), strict=True):
             with suppress(Pending):
-                answers.append(self._solve(replace_leaves(call.arguments, call.inferred, take), call.inferred))
-                require_same_size(answers[-1], call.answer.values.size)
-        return np.concatenate([answer.values for answer in answers])
+                answers.append(self.answer_to(call, parameters[inputs]))
+        return np.concatenate(answers)

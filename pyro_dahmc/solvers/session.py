@@ -9,6 +9,7 @@ from weakref import WeakSet
 
 from pyro_dahmc.solvers.conventions import FIRST_RELEASE, Convention
 from pyro_dahmc.solvers.solve_log import SolveLog
+from pyro_dahmc.solvers.solve_store import Entry
 
 
 class Pending(Exception):
@@ -19,6 +20,8 @@ class Pending(Exception):
 class Session:
     convention: Convention = FIRST_RELEASE
     log: SolveLog = field(default_factory=SolveLog)
+    entry: Entry | None = None  # where a store keeps the call that is being made
+    afresh: bool = False  # solve even what the store holds
     asking: bool = False  # start solves, and raise Pending
     needs_gradient: bool = False
     position: bytes = b""  # of the latent sites, which settles whatever an argument hides

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
@@ -39,11 +39,11 @@ class _Solution(NamedTuple):
 
 
 class ProcessFit:
-    """``errors`` are the latest fit's, when each example is left out, in noise sds."""
+    """``errors`` are the latest fit's, when each example is left out, in noise sds; ``loss`` is their robust mean."""
 
     def __init__(self, log_likelihood: bool = False) -> None:
         self.log_likelihood = log_likelihood
-        self.errors = np.zeros(0)
+        self.errors, self.loss = np.zeros(0), math.inf
         self._earlier: tuple[Array, Array] | None = None  # the metric on the inputs, and the other hyperparameters
 
     def update(self, examples: Examples, typical: Array) -> GaussianProcess:
@@ -65,6 +65,8 @@ class ProcessFit:
         metric, others = _unpacked(self._tuned(data, axes), len(axes))
         self._earlier, solution = (whitener @ metric, others), _stable_solution(metric, others, data)
         self.errors, decoder = np.linalg.norm(solution.left_out_errors, axis=1), directions * examples.noise
+        logs = np.log(np.hypot(self.errors, tuning.ERROR_THAT_MATTERS * tolerance))
+        self.loss, self._latest = float(np.average(logs, 0, tolerance**-2.0)), (centre, whitener @ metric, solution)
         return GaussianProcess(
             centre=centre,
             metric=whitener @ metric,
@@ -76,6 +78,18 @@ class ProcessFit:
             decoder=decoder,
             offset=offset + (solution.trend * solution.weights.sum(0) + level) @ decoder,
         )
+
+    def covariance(self, inputs: Array, also_known: Array) -> Array:
+        """Of the latest fit's errors at ``inputs``, up to a factor."""
+        centre, metric, solution = self._latest
+        points, known = (inputs - centre) @ metric, np.vstack([solution.points, (also_known - centre) @ metric])
+        nuggets = np.r_[solution.nuggets, np.full(len(also_known), solution.nuggets.min())]
+
+        def prior(one: Array, other: Array) -> Array:
+            return 1 / np.sqrt(1 + cdist(one, other, "sqeuclidean")) + solution.trend * (1 + one @ other.T)
+
+        white = solve_triangular(_factor(prior(known, known), nuggets), prior(known, points), lower=True)
+        return prior(points, points) - white.T @ white
 
     def _tuned(self, data: _Data, axes: Array) -> Array:
         size = len(axes)
@@ -131,16 +145,21 @@ def _falling_trend(white: Array, values: Array, tolerance: Array) -> tuple[Array
     return peak, fall, line[:1] + ((peak @ fall) ** 2).sum()
 
 
+def _factor(covariance: Array, nuggets: Array) -> Array:
+    for jitter in 10.0 ** np.arange(-14, 1, 2):
+        factor, failed = lapack.dpotrf(covariance + np.diag(nuggets + jitter * np.diag(covariance)), lower=True)
+        if not failed:
+            break
+    return factor
+
+
 def _solve(hyperparameters: Array, data: _Data) -> _Solution:
     metric, (log_nugget, power, log_trend) = _unpacked(hyperparameters, data.white.shape[1])
     points, trend = data.white @ metric, math.exp(log_trend)
     kernel = 1 / np.sqrt(1 + cdist(points, points, "sqeuclidean"))
     covariance = kernel + trend * (1 + points @ points.T)
     nuggets = math.exp(log_nugget) * data.tolerance**power
-    for jitter in 10.0 ** np.arange(-14, 1, 2):
-        factor, failed = lapack.dpotrf(covariance + np.diag(nuggets + jitter * np.diag(covariance)), lower=True)
-        if not failed:
-            break
+    factor = _factor(covariance, nuggets)
     weights, lower = lapack.dpotrs(factor, data.targets, lower=True)[0], lapack.dpotri(factor, lower=True)[0]
     return _Solution(points, kernel, nuggets, trend, lower + np.tril(lower, -1).T, weights)
 

@@ -8,6 +8,8 @@ from torch import Tensor, nn
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
 
+_WIDE_RATIO = 2.0  # over a narrower range a logarithm is nearly a straight line
+
 
 class Warp(nn.Module):
     """``asinh((p - centre) / width)`` where ``bent``. It is a logarithm far from the centre, and has no bound."""
@@ -37,6 +39,18 @@ class Warp(nn.Module):
             scores = np.nan_to_num([normal @ (scale - scale.mean(0)) / scale.std(0) / len(draws) for scale in scales])
         best, columns = (scores + np.array([[0.01], [0.005], [0]])).argmax(0), np.arange(draws.shape[1])
         return cls(centres[best, columns], widths[best, columns], best > 0) if best.any() else None
+
+    @classmethod
+    def logarithmic(cls, prior: Array, typical: Array, otherwise: "Warp | None") -> "Warp | None":
+        """Parameters of one sign by their logarithms, on which power laws are linear. ``None`` if that is no change.
+
+        Below the ``typical`` values the scale turns linear, since an effect usually levels off towards zero.
+        """
+        plain = np.zeros(prior.shape[1]), np.ones(prior.shape[1]), np.zeros(prior.shape[1])
+        centre, width, bent = map(to_array, otherwise.buffers()) if otherwise else plain
+        low, high = np.quantile(np.abs(typical), [0.1, 0.9], axis=0)
+        new = (prior.min(0) * prior.max(0) > 0) & ((bent == 0) | (centre != 0)) & (high > _WIDE_RATIO * low) & (low > 0)
+        return cls(np.where(new, 0, centre), np.where(new, low, width), new | (bent > 0)) if new.any() else None
 
     def forward(self, parameters: Tensor) -> Tensor:
         parameters = parameters.to(self.centre)

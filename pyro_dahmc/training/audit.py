@@ -10,6 +10,7 @@ from pyro_dahmc import tuning
 from pyro_dahmc.sampler.potential import Potential
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.training.design import Design
+from pyro_dahmc.training.fitting import Fitter
 from pyro_dahmc.training.plan import Plan
 
 PLAIN, REMOTE, WARM = range(3)  # a draw from the surrogate's posterior, one far from any solve, and a tempered one
@@ -67,15 +68,16 @@ def audit_size(design: Design) -> int:
     return min(tuning.AUDIT_SOLVES[0] + tuning.AUDIT_SOLVES[1] * design.inputs, max(design.plan.budget // 8, 6))
 
 
-def audit_by_solves(design: Design, potential: Potential, draws: Array, warm: Array, searched: int) -> Audit:
+def audit_by_solves(fitter: Fitter, potential: Potential, draws: Array, warm: Array, searched: int) -> Audit:
     """Solve at plain draws from the surrogate's posterior, and at the least known of those and of the warm ones."""
+    design = fitter.design
     plan, size, columns = design.plan, audit_size(design), list[tuple[Array, ...]]()
     edge = float(np.nanquantile(potential.energy(draws[-tuning.PILOT_DRAWS :]), 0.99))
 
     def judge(plain_share: float, warm_share: float) -> Audit:
         count = design.affordable(max(size, min((design.solves.count - searched) // 8, 4 * size)))
         probes = round((1 - plain_share - warm_share) * count), round(warm_share * count)
-        parts = design.plain_draws(draws, count - sum(probes)), *map(design.least_known, (draws, warm), probes)
+        parts = design.plain_draws(draws, count - sum(probes)), *map(fitter.least_known, (draws, warm), probes)
         kinds, positions = np.repeat([PLAIN, REMOTE, WARM], [len(part) for part in parts]), np.vstack(parts)
         exact, approximate = design.solve(positions), potential.energy(positions)
         design.in_posterior[len(design.positions) - len(exact) :] = (kinds != WARM) & (exact < approximate + 3)

@@ -18,13 +18,14 @@ from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.progress_bars import Progress
 from pyro_dahmc.surrogates.axes import principal_axes, spread_of
+from pyro_dahmc.surrogates.examples import Examples, Fit
 from pyro_dahmc.surrogates.groups import Group
 from pyro_dahmc.surrogates.warp import Warp, Warped
 from pyro_dahmc.training.gauss_newton import driving, log_likelihood_terms
 from pyro_dahmc.training.plan import Plan
 from pyro_dahmc.training.solves import Solves
 
-_CANDIDATES = 1000
+_GOOD_FITS = 200  # against which an example's misfit is measured
 
 
 class View(NamedTuple):
@@ -39,7 +40,8 @@ class View(NamedTuple):
     def inputs(self, parameters: Array) -> Array:
         return self.warped(self.group.inputs_in(parameters))
 
-    def wrapped(self, surrogate: nn.Module) -> nn.Module:
+    def fitted(self, fit: Fit, examples: Examples, typical: Array) -> nn.Module:
+        surrogate = fit.update(examples._replace(inputs=self.warped(examples.inputs)), self.warped(typical))
         return Warped(copy.deepcopy(self.warp), surrogate) if self.warp else surrogate
 
 
@@ -59,6 +61,7 @@ class Design:
         ]
         #: The most inputs that any one function has. A field that few coordinates describe counts by those.
         self.inputs = min(int(self.drives.sum()), max(group.inputs.shape[1] for group in problem.groups))
+        self.prior_solves = tuning.PRIOR_SOLVES[0] + tuning.PRIOR_SOLVES[1] * self.inputs
         self.positions, self.energies, self.in_posterior = self.prior[:0], np.zeros(0), np.zeros(0, bool)
 
     @cached_property
@@ -101,10 +104,12 @@ class Design:
 
     def solve_in_prior(self) -> None:
         """Until enough have worked. The prior's median comes first."""
-        wanted = min(tuning.PRIOR_SOLVES[0] + tuning.PRIOR_SOLVES[1] * self.inputs, self.plan.budget // 4, 100)
-        pool = np.vstack([np.median(self.prior, axis=0), self.prior])
-        while (count := min(self.affordable(wanted), len(pool) - len(self.positions))) > 0:
-            self.solve(pool[len(self.positions) :][:count])
+        wanted = min(self.prior_solves, self.plan.budget // 4, 100)
+        pool, used = np.vstack([np.median(self.prior, axis=0), self.prior]), 0
+        self.positions, self.energies, self.in_posterior = self.prior[:0], np.zeros(0), np.zeros(0, bool)
+        while (count := min(self.affordable(wanted), len(pool) - used)) > 0:
+            self.solve(pool[used:][:count])
+            used += count
             if len(self.best_in_prior()) >= min(wanted, tuning.REPEATS[0]) or self.left < self.plan.budget / 2:
                 break
         require(
@@ -113,32 +118,39 @@ class Design:
             "Check the data, and narrow the prior.",
         )
 
+    def with_best_nuisance(self, position: Array, predictions: Array) -> tuple[float, Array]:
+        """The energy and the position, at the best of several values of the nuisance coordinates."""
+        trials = np.where(self.drives, position, np.vstack([position, self.prior[: tuning.NUISANCE_TRIES]]))
+        trials = trials[: 1 if self.drives.all() else None]
+        energies = self.problem.energies(trials, np.tile(predictions, (len(trials), 1)))
+        energies = np.where(np.isfinite(energies), energies, np.inf)
+        return energies.min(), trials[energies.argmin()]
+
     def best_in_prior(self) -> Array:
-        """The solves that worked, best first, each with the best of several values of the nuisance coordinates."""
+        """The solves that worked, best first."""
         found = []
         for position in self.positions:
-            trials = np.where(self.drives, position, np.vstack([position, self.prior[: tuning.NUISANCE_TRIES]]))
-            trials = trials[: 1 if self.drives.all() else None]
             with suppress(SolverFailure):
-                energies = self.problem.energies(trials, self.predictions(position[None]).repeat(len(trials), 0))
-                if np.isfinite(energies).any():
-                    found.append((np.nanmin(energies), trials[np.nanargmin(energies)]))
-        return np.array([trial for _, trial in sorted(found, key=lambda entry: entry[0])])
+                found.append(self.with_best_nuisance(position, self.predictions(position[None])[0]))
+        return np.array([trial for energy, trial in sorted(found, key=lambda entry: entry[0]) if energy < np.inf])
 
-    def usual_predictions(self) -> tuple[Array, float]:
-        """The median over the first solves, which are in the prior, and a usual distance from it."""
-        predictions = self.solves.successes(tuning.PRIOR_SOLVES[0] + tuning.PRIOR_SOLVES[1] * self.inputs)[1]
-        usual = np.median(predictions, axis=0)
-        return usual, float(np.quantile(np.linalg.norm(predictions - usual, axis=1), 0.8))
+    def good_fits(self) -> Array:
+        """The predictions of solves in the posterior."""
+        size = len(self.scale)
+        good = (self.energies < self.energies.min() + size / 2 + 3 * math.sqrt(size)) | self.in_posterior
+        found = self.predictions(self.positions[good & np.isfinite(self.energies)][-_GOOD_FITS:])
+        return found[np.isfinite(found).all(1)]
 
     def plain_draws(self, draws: Array, count: int) -> Array:
         return draws[self.rng.choice(len(draws), count, replace=count > len(draws))]
 
     def least_known(self, draws: Array, count: int) -> Array:
         """The draws that lie farthest from the solves so far, and from each other, as the solver sees them."""
-        candidates = self.plain_draws(draws, min(len(draws), max(_CANDIDATES, count)))
+        candidates = self.plain_draws(draws, min(len(draws), max(tuning.CANDIDATES, count)))
         whitener = principal_axes(spread_of(candidates[:, self.drives], len(self.drives)))[1]
-        white, known = (part[:, self.drives] @ whitener for part in (candidates, self.positions[-2 * _CANDIDATES :]))
+        white, known = (
+            part[:, self.drives] @ whitener for part in (candidates, self.positions[-2 * tuning.CANDIDATES :])
+        )
         distances, chosen = cdist(white, known).min(1, initial=1e300), []
         for _ in range(min(count, len(candidates))):
             chosen.append(distances.argmax())

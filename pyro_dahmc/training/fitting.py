@@ -1,7 +1,8 @@
 """From the solves so far to a surrogate: a Gaussian process for each function of few inputs, or else one network."""
 
 import math
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -14,7 +15,7 @@ from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.threads import one_thread
 from pyro_dahmc.surrogates.axes import input_encoder, spread_of
 from pyro_dahmc.surrogates.examples import Examples, Fit, drawn_in, nearest_fits
-from pyro_dahmc.surrogates.groups import joined, one_group
+from pyro_dahmc.surrogates.groups import Group, joined, one_group
 from pyro_dahmc.surrogates.network_fit import NetworkFit
 from pyro_dahmc.surrogates.process_fit import ProcessFit
 from pyro_dahmc.surrogates.tangent import LinearMap
@@ -23,93 +24,146 @@ from pyro_dahmc.surrogates.warp import Warp
 from pyro_dahmc.training.design import Design, View
 from pyro_dahmc.training.gauss_newton import Laplace
 from pyro_dahmc.training.jacobian import Place, by_differences
+from pyro_dahmc.training.sources import Pairs, Source
 
-_GOOD_FITS = 200  # against which an example's misfit is measured
-
-
-def good_fits(design: Design) -> Array:
-    """The predictions of solves in the posterior."""
-    size = len(design.scale)
-    good = (design.energies < design.energies.min() + size / 2 + 3 * math.sqrt(size)) | design.in_posterior
-    found = design.predictions(design.positions[good & np.isfinite(design.energies)][-_GOOD_FITS:])
-    return found[np.isfinite(found).all(1)]
+_FITS_OF_MEMBERS = 1000  # against which an example's misfit is measured
 
 
-class Fitter:
+class Fitter(ABC):
     """What both kinds share. The first round has ``first_round`` solves, and none has fewer than ``least_round``."""
 
-    views: list[View]
-    fits: list[Fit]
+    groups: list[Group]
     first_round: int
     least_round: int
     radius = tuning.FULL_WEIGHT
 
-    def __init__(self, design: Design) -> None:
-        self.design, self.searched = design, len(design.solves.successes()[0])
+    def __init__(self, design: Design, sources: Sequence[Source]) -> None:
+        self.design, self.sources, self.searched = design, sources, len(design.solves.successes()[0])
+        self.fitted_to = 0  # the solves that the last fit saw
+        self.borrowed = 0  # the solves' worth of examples that the sources gave to the last fit
 
     def fit(self, draws: Array) -> nn.Module:
         """Best where the posterior's ``draws`` lie."""
-        typical = self.design.problem.parameters(self.design.plain_draws(draws, min(len(draws), 1000)))
+        typical, self.fitted_to = self._typical(draws), len(self.design.solves.successes()[0])
         parts = [
-            view.wrapped(fit.update(examples, view.inputs(typical)))
-            for view, fit, examples in zip(self.views, self.fits, self.examples(), strict=True)
+            self._fit_group(number, examples, group.inputs_in(typical))
+            for number, (group, examples) in enumerate(zip(self.groups, self.examples(typical), strict=True))
         ]
-        return joined(parts, [view.group for view in self.views]).to(self.design.plan.device)
+        return joined(parts, self.groups).to(self.design.plan.device)
+
+    def _typical(self, draws: Array) -> Array:
+        typical = self.design.problem.parameters(self.design.plain_draws(draws, min(len(draws), 1000)))
+        return typical[np.isfinite(typical).all(1)]
+
+    def at_hand(self, draws: Array) -> int:
+        """The solves' worth of examples that the sources have near the draws."""
+        if self.sources:
+            list(self.examples(self._typical(draws)))
+        return self.borrowed
+
+    @abstractmethod
+    def _fit_group(self, number: int, examples: Examples, typical: Array) -> nn.Module: ...
 
     def noise(self) -> Array:
         best = self.design.best
         return self.design.problem.noise(best, self.design.predictions(best[None])[0])
 
-    def examples(self) -> Iterator[Examples]:
-        (parameters, predictions, shares), solves = self.design.solves.successes(), self.design.solves
-        require(len(shares) >= 4, f"The solver worked for {len(shares)} of {solves.count} solves, too few to train on.")
-        good, noise = good_fits(self.design), self.noise()
-        for view in self.views:
-            group, members = view.group, len(view.group.inputs)
+    def examples(self, typical: Array) -> Iterator[Examples]:
+        (parameters, predictions, shares), design = self.design.solves.successes(), self.design
+        good, noise, borrowed = design.good_fits(), self.noise(), []
+        for group in self.groups:
+            members = len(group.inputs)
             own_noise = noise[group.outputs][np.abs(noise[group.outputs]).argmin(0), np.arange(group.outputs.shape[1])]
-            outputs, fits = group.outputs_in(predictions), group.outputs_in(good)[-_GOOD_FITS * min(members, 5) :]
+            own = Pairs(group.inputs_in(parameters), group.outputs_in(predictions))
+            extra = filter(None, (source.examples(design, group, typical) for source in self.sources))
+            inputs, outputs = map(np.vstack, zip(own, *extra, strict=True))
+            fits, rows = group.outputs_in(good)[-_FITS_OF_MEMBERS:], np.arange(len(outputs))
             nearest, misfits = nearest_fits(outputs, fits, own_noise)
-            # A far solve that a surrogate proposed corrects a false belief. One of the search's is only in the way.
-            keep = (misfits < tuning.FAR) | (np.arange(len(outputs)) >= self.searched * members)
+            # A far solve that a surrogate proposed corrects a false belief. Any other is only in the way.
+            keep = (misfits < tuning.FAR) | ((rows >= self.searched * members) & (rows < len(own.inputs)))
+            require(
+                keep.sum() >= 4 or len(shares) >= 4, f"The solver worked for {len(shares)} solves, too few to train on."
+            )
             outputs, misfits = drawn_in(outputs[keep], fits[nearest[keep]], misfits[keep])
             tolerance = np.maximum(misfits / self.radius, 1.0)
-            yield Examples(view.inputs(parameters)[keep], outputs, tolerance, own_noise, shares.repeat(members)[keep])
+            borrowed.append(((rows[keep] >= len(own.inputs)) & (tolerance < tuning.NEARBY)).sum() // members)
+            self.borrowed, weights = (
+                int(min(borrowed)),
+                np.r_[shares.repeat(members), np.ones(len(rows) - len(own.inputs))],
+            )
+            yield Examples(inputs[keep], outputs, tolerance, own_noise, weights[keep])
 
-    def learn_from(self, rejection: float, draws: Array) -> None:
+    def least_known(self, draws: Array, count: int) -> Array:
+        return self.design.least_known(draws, count)
+
+    def learn_from(self, rejection: float, draws: Array) -> None:  # noqa: B027
         """Hear how the last surrogate fared."""
 
 
 class Processes(Fitter):
-    def __init__(self, design: Design) -> None:
-        super().__init__(design)
-        self.views, self.fits = design.views, [ProcessFit(view.group.log_likelihood) for view in design.views]
+    """Each group's inputs are tried on the prior's scale and on a logarithmic one."""
+
+    def __init__(self, design: Design, sources: Sequence[Source]) -> None:
+        super().__init__(design, sources)
+        self.groups = design.problem.groups
+        self.fits = [[ProcessFit(group.log_likelihood) for _ in range(2)] for group in self.groups]
+        self.chosen: dict[int, tuple[View, ProcessFit]] = {}
         terms = (design.inputs + 1) * (design.inputs + 2) // 2  # of a quadratic
-        members = min(len(view.group.inputs) for view in self.views)
+        members = min(len(group.inputs) for group in self.groups)
         self.first_round, self.least_round = max(math.ceil(1.5 * terms / members), 4), 0
 
     @one_thread()
-    def fit(self, draws: Array) -> nn.Module:
-        return super().fit(draws)
+    def _fit_group(self, number: int, examples: Examples, typical: Array) -> nn.Module:
+        design, view = self.design, self.design.views[number]
+        prior = view.group.inputs_in(design.prior_parameters)
+        logs = Warp.logarithmic(prior, typical, view.warp) if design.plan.warped else None
+        rivals = list(zip([view, View(view.group, logs)] if logs else [view], self.fits[number], strict=False))
+        fitted = [each.fitted(fit, examples, typical) for each, fit in rivals]
+        best = int(np.argmin([fit.loss for _, fit in rivals]))
+        self.chosen[number] = rivals[best]
+        return fitted[best]
+
+    @one_thread()
+    def least_known(self, draws: Array, count: int) -> Array:
+        """Each time, the draw at which the processes would be least sure, had the earlier ones been solved at."""
+        candidates = self.design.plain_draws(draws, min(len(draws), max(tuning.CANDIDATES, count)))
+        parameters, chosen = np.nan_to_num(self.design.problem.parameters(candidates)), []
+        if self.design.plan.calls > 1 or len(self.groups[0].inputs) > 1:  # with many members, every draw is a mixture
+            return self.design.least_known(draws, count)
+        since = self.design.solves.successes()[0][self.fitted_to :]
+        covariance = sum(
+            fit.covariance(view.inputs(parameters), view.inputs(since)) for view, fit in self.chosen.values()
+        )
+        for _ in range(min(count, len(candidates))):
+            chosen.append(row := int(np.diag(covariance).argmax()))
+            covariance -= np.outer(covariance[row], covariance[row] / max(covariance[row, row], 1e-12))
+            covariance[row, row] = -1
+        return candidates[chosen]
 
 
 class Network(Fitter):
     """It adds to the linearisation at the best mode."""
 
-    def __init__(self, design: Design, trainer: Trainer, modes: list[Laplace]) -> None:
-        super().__init__(design)
+    def __init__(self, design: Design, sources: Sequence[Source], trainer: Trainer, modes: list[Laplace]) -> None:
+        super().__init__(design, sources)
         self.trainer, self.modes, plan = trainer, modes, design.plan
         centre, value, slope = modes[0].tangent.arrays()
         warp = Warp.fitted(design.prior_parameters) if plan.warped else None
-        self.views, self.fits = [View(one_group(*slope.shape), warp)], []
-        self.linear = self.views[0].warped(centre), value, slope / warp.slope(centre)[:, None] if warp else slope
+        self.view, self.groups = View(one_group(*slope.shape), warp), [one_group(*slope.shape)]
+        self.network: Fit | None = None
+        self.linear = self.view.warped(centre), value, slope / warp.slope(centre)[:, None] if warp else slope
         size = int(design.drives.sum())
         self.radius += 1.5 * math.sqrt(size)
         self.first_round = plan.round_size or min(25 * size, design.left // 2)
         self.least_round = plan.round_size or 10 * size
 
+    def _fit_group(self, number: int, examples: Examples, typical: Array) -> nn.Module:
+        assert self.network
+        return self.view.fitted(self.network, examples, typical)
+
     def fit(self, draws: Array) -> nn.Module:
         plan = self.design.plan
-        if not self.fits:
+        if not self.network:
             encoder = self._curved_directions() if plan.round_size else None
             encoder = self._encoder(draws) if encoder is None else encoder
             self._begin(self.linear, encoder, plan.shape or tuning.NETWORK)
@@ -118,10 +172,10 @@ class Network(Fitter):
     def _begin(self, linear: tuple[Array, Array, Array], encoder: Array, shape: tuple[int, int]) -> None:
         plan, self.shape = self.design.plan, shape
         make = partial(NetworkFit, self.trainer, LinearMap(*linear), encoder, shape, plan.device)
-        self.fits = [make(squares=bool(plan.round_size), steps=plan.steps, goal=plan.goal if plan.exact else 0.02)]
+        self.network = make(squares=bool(plan.round_size), steps=plan.steps, goal=plan.goal if plan.exact else 0.02)
 
     def _encoder(self, draws: Array) -> Array:
-        inputs = self.views[0].inputs(self.design.problem.parameters(draws))
+        inputs = self.view.inputs(self.design.problem.parameters(draws))
         return input_encoder(spread_of(inputs, self.design.inputs), self.linear[2] / self.noise(), 0.25)
 
     def _curved_directions(self) -> Array | None:
@@ -146,7 +200,7 @@ class Network(Fitter):
             self._begin((*self.linear[:2], 0 * self.linear[2]), self._encoder(draws), tuning.LARGE_NETWORK)
 
 
-def fitter_for(design: Design, trainer: Trainer, modes: list[Laplace]) -> Fitter:
+def fitter_for(design: Design, sources: Sequence[Source], trainer: Trainer, modes: list[Laplace]) -> Fitter:
     terms_alone = all(group.log_likelihood for group in design.problem.groups)  # one output is too little for a network
     few = design.plan.shape is None and (design.inputs <= tuning.FEW_INPUTS or terms_alone)
-    return Processes(design) if few else Network(design, trainer, modes)
+    return Processes(design, sources) if few else Network(design, sources, trainer, modes)

@@ -46,6 +46,10 @@ class Optima:
         masses = np.array([end.log_mass for end in self.ends])
         return [int(index) for index in np.argsort(-masses) if masses[index] > masses.max() - within]
 
+    def modes(self) -> list[Laplace]:
+        """Those that may hold mass, the best first."""
+        return [self.ends[index] for index in self.serious(tuning.NO_MASS)] if self.ends else []
+
     def repeats(self, independent: bool = True) -> int:
         """Starts that reached the best. Ends along one ridge or plateau differ in place, but hardly in energy."""
         return sum(

@@ -23,6 +23,8 @@ class Outcome:
     solves: int = 0
     hellinger: float = math.nan
     doubts: tuple[str, ...] = ()
+    calls: int | None = None  # of the solver, where a store makes that differ from the solves
+    coarse_calls: int = 0
 
 
 def remembered(checkpoint: Checkpoint, train: Callable[[], Outcome]) -> Outcome:

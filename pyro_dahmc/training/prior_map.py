@@ -24,10 +24,8 @@ def map_of_prior(design: Design) -> Predictor | None:
         spread = float(np.median(np.linalg.norm(outputs - np.median(outputs, axis=0), axis=1))) + 1e-300
         unit, ones = np.full(outputs.shape[1], tuning.SMOOTH * spread), np.ones(len(outputs))
         fit = ProcessFit(view.group.log_likelihood)
-        process = fit.update(
-            Examples(view.inputs(parameters), outputs, ones, unit, ones), view.inputs(design.prior_parameters)
-        )
+        examples = Examples(view.group.inputs_in(parameters), outputs, ones, unit, ones)
+        parts.append(view.fitted(fit, examples, view.group.inputs_in(design.prior_parameters)))
         if not np.quantile(fit.errors, 0.7) < 1 or (view.group.log_likelihood and outputs.shape[1] > 1):
             return None
-        parts.append(view.wrapped(process))
     return partial(predict, joined(parts, design.problem.groups))

@@ -1,6 +1,9 @@
 """Training: search for the modes; then in each round fit the solves, draw from the surrogate, and solve there."""
 
+import copy
+import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from torch import nn
@@ -19,10 +22,13 @@ from pyro_dahmc.training.fitting import fitter_for
 from pyro_dahmc.training.gauss_newton import Laplace
 from pyro_dahmc.training.outcome import Outcome
 from pyro_dahmc.training.search import Found, Search
+from pyro_dahmc.training.sources import Source
 from pyro_dahmc.training.stopping import doubts, finished, solves_to_go
 
 
-def train(design: Design, trainer: Trainer, modes: list[Laplace] | None = None) -> Outcome:
+def train(
+    design: Design, trainer: Trainer, modes: list[Laplace] | None = None, sources: Sequence[Source] = ()
+) -> Outcome:
     """``modes`` spares the search."""
     least = 10 * design.inputs + 20
     require(
@@ -32,15 +38,17 @@ def train(design: Design, trainer: Trainer, modes: list[Laplace] | None = None) 
     )
     with np.errstate(all="ignore"):
         design.progress.update("Searching for modes", tuning.SEARCH_SHARE * design.left)
-        found = Found(modes) if modes else Search(design).run()
-        rounds = Rounds(design, trainer, found.modes)
+        shortcuts = filter(None, (source.search(design) for source in sources))
+        found = Found(modes) if modes else next(shortcuts, None) or Search(design).run()
+        rounds = Rounds(design, sources, trainer, found.modes)
         rounds.run()
         return rounds.outcome(found.doubt)
 
 
 class Rounds:
-    def __init__(self, design: Design, trainer: Trainer, modes: list[Laplace]) -> None:
-        self.design, self.fitter, self.searched = design, fitter_for(design, trainer, modes), design.solves.count
+    def __init__(self, design: Design, sources: Sequence[Source], trainer: Trainer, modes: list[Laplace]) -> None:
+        self.design, self.sources, self.searched = design, sources, design.solves.count
+        self.fitter = fitter_for(design, sources, trainer, modes)
         design.solve(np.array([mode.mean for mode in modes]))
         masses = np.exp(np.array([mode.log_mass for mode in modes]) - max(mode.log_mass for mode in modes))
         weights = np.sqrt(masses)  # Laplace can misjudge a mode's mass
@@ -52,22 +60,58 @@ class Rounds:
 
     def run(self) -> None:
         design, fitter, plan = self.design, self.fitter, self.design.plan
-        draws = self.laplace.widened(tuning.LAPLACE_INFLATION).sample(max(fitter.first_round, 1000), design.rng)
-        self._solve_in_posterior(draws[: max(design.affordable(fitter.first_round, audit_size(design)), 1)])
+        draws = self.laplace.widened(tuning.LAPLACE_INFLATION).sample(
+            max(tuning.COARSE_ROUND * fitter.first_round, 1000), design.rng
+        )
+        wanted = fitter.first_round - fitter.at_hand(draws)
+        if wanted > 0 and self._spared(draws, draws, wanted):
+            wanted = audit_size(design)  # enough to learn a coarse solver's error from
+        if wanted > 0:
+            self._solve_in_posterior(draws[: max(design.affordable(wanted, audit_size(design)), 1)])
         while True:
             design.progress.update(f"Round {len(self.history) + 1}")
             self._draw(fitter.fit(draws))
-            draws, warm = (level.draws for level in self.levels)
-            self.history.append(audit_by_solves(design, self.potential, draws, warm, self.searched))
+            draws, warm = self.levels[0].draws, self._outskirts()
+            verdict = audit_by_solves(fitter, self.potential, draws, warm, self.searched)
+            verdict = verdict._replace(spent=verdict.spent + fitter.borrowed)
+            harmless = verdict._replace(excluded=0)
+            if verdict.excluded and finished([*self.history, harmless], plan) and not self._denies_mass(draws):
+                verdict = harmless
+            self.history.append(verdict)
             design.progress.update(quality=self.history[-1].summary(plan), to_go=solves_to_go(self.history, design))
             if finished(self.history, plan) or design.left < audit_size(design):
                 return
             fitter.learn_from(self.history[-1].rejection, draws)
             count = design.affordable(self._round_size(), audit_size(design))
+            if self._spared(draws, warm, max(count, audit_size(design))):
+                continue
             # In many dimensions every draw is far from the solves so far.
-            choose = design.plain_draws if fitter.least_round else design.least_known
+            choose = design.plain_draws if fitter.least_round else fitter.least_known
             design.solve(choose(warm, count // 4))
             self._solve_in_posterior(choose(draws, count - count // 4))
+
+    def _outskirts(self) -> Array:
+        """Warm draws; and in few dimensions steps out of the posterior, which even a far wrong surrogate cannot veto."""
+        (top, warm), design = self.levels, self.design
+        if self.fitter.least_round:
+            return warm.draws
+        here, one, other = (design.plain_draws(top.draws, len(warm.draws)) for _ in range(3))
+        steps = here + tuning.STEP_OUT * (one - other)
+        limit = np.nanquantile(design.prior_potential.energy(top.draws[-tuning.PILOT_DRAWS :]), 0.9)
+        return np.vstack([warm.draws, steps[design.prior_potential.energy(steps) < limit]])
+
+    def _spared(self, draws: Array, warm: Array, wanted: int) -> bool:
+        return any(source.solve(self.design, draws, warm, wanted) for source in self.sources)
+
+    def _denies_mass(self, draws: Array) -> bool:
+        """A probe may be underrated, yet hold no mass. A surrogate that has learned from it tells, at no solve."""
+        if self.fitter.least_round:  # a network would take long over it, and hardly heed one example
+            return True
+        informed = self.design.problem.surrogate_potential(self.fitter.fit(draws), self.design.best)
+        particles = copy.copy(self.levels[1])
+        particles.temper(informed, tuning.PILOT_DRAWS * informed.batched)
+        errors = self.potential.energy(particles.draws) - informed.energy(particles.draws)
+        return not np.mean(errors - np.median(errors) < tuning.DENIED[0]) > 1 - tuning.DENIED[1]
 
     def _round_size(self) -> int:
         spent, design = self.design.solves.count - self.searched, self.design
@@ -88,9 +132,11 @@ class Rounds:
                 Particles(self.laplace.widened(heat**-0.5), round(share * count), design.rng)
                 for heat, count in zip((1, warmth), tuning.PARTICLES, strict=True)
             ]
-        wanted = max(self._round_size(), tuning.PILOT_DRAWS * self.potential.batched)
+        wanted = max(self._round_size(), tuning.PILOT_DRAWS * self.potential.batched, self.fitter.borrowed)
         self.levels[0].temper(self.potential, wanted)
-        self.levels[1].temper(between(design.prior_potential, self.potential, warmth), wanted // 4)
+        self.levels[1].temper(
+            between(design.prior_potential, self.potential, warmth), wanted // (4 if self.fitter.least_round else 1)
+        )
 
     def outcome(self, doubt: str) -> Outcome:
         design, (top, warm) = self.design, self.levels
@@ -100,5 +146,6 @@ class Rounds:
             proposal = top.proposal.blended(warm.mixture, tuning.MODE_SHARE)
         pilot = Pilot(positions[np.isfinite(energies)], energies[np.isfinite(energies)], proposal)
         said, covariance = doubts(self.history, design.plan, doubt), Metric(top.mixture.typical_root()).covariance
+        said = itertools.chain(said, (source.doubt for source in self.sources if source.doubt))
         hellinger = self.history[-1].hellinger
         return Outcome(self.surrogate, pilot, design.best, covariance, design.solves.count, hellinger, tuple(said))

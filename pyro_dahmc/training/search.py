@@ -1,7 +1,7 @@
 """From the prior to the posterior's modes: descents from many starts, until more are unlikely to find another."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -51,17 +51,20 @@ class Search:
             self.optima.ends,
             "The model's density is not finite wherever the search for the mode began. Check the data and the prior.",
         )
-        return Found(
-            [self.optima.ends[index] for index in self.optima.serious(tuning.NO_MASS)], "" if smooth else self._doubt()
-        )
+        return Found(self.optima.modes(), "" if smooth else self._doubt())
+
+    def free_descents(self, predict: Predictor, starts: Iterable[Array]) -> Optima:
+        ends = Optima(self.design.drives)
+        for start in starts:
+            if path := self._begin(start, predict):
+                self._follow(path, ends)
+        return ends
 
     def _search_on(self, surrogate: Predictor) -> None:
         """A smooth map is learned from few solves. Descents on it are free, and only their distinct ends cost any."""
-        design, ends = self.design, Optima(self.design.drives)
+        design = self.design
         count = tuning.FREE_STARTS if design.drives.sum() <= tuning.FEW_INPUTS else tuning.REPEATS[0]
-        for start in itertools.islice(Starts(design), count):
-            if path := self._begin(start, surrogate):
-                self._follow(path, ends)
+        ends = self.free_descents(surrogate, itertools.islice(Starts(design), count))
         for end in sorted(ends.ends, key=lambda end: end.energy):
             known = self.optima.holding(end.mean) is not None
             if not known and (self.affordable or not self.optima.ends) and (path := self._begin(end.mean)):

@@ -13,6 +13,20 @@ from pyro_dahmc.training.gauss_newton import Laplace
 from pyro_dahmc.training.optima import Optima
 
 
+def usual_among(predictions: Array) -> tuple[Array, float]:
+    """Their median, and a usual distance from it."""
+    usual = np.median(predictions, axis=0)
+    return usual, float(np.quantile(np.linalg.norm(predictions - usual, axis=1), 0.8))
+
+
+def turns_at(here: Laplace, scale: Array, usual: Array, spread: float) -> Array:
+    """Along each coordinate, the length of the curve that the predictions would trace, over their reach."""
+    _, predictions, slope = here.tangent.arrays()
+    speeds = np.linalg.norm((here.sensitivity * scale).T @ slope, axis=1)
+    reach = max(float(np.linalg.norm(predictions - usual)), spread / 2, 1e-300)
+    return np.nan_to_num(speeds * tuning.PRIOR_SPAN / (math.pi * reach))
+
+
 class Starts:
     """The best solves in the prior. Then draws that lie far from earlier starts, where the predictions turn most."""
 
@@ -21,7 +35,7 @@ class Starts:
         self._best, self._pool = min(len(best), tuning.REPEATS[0]), np.vstack([best[: tuning.REPEATS[0]], design.prior])
         self._ranks, self._used = rankdata(self._pool, axis=0) * design.drives, list[int]()
         self._turns: list[Array] = []
-        self._usual, self._spread = design.usual_predictions()
+        self._usual = usual_among(design.solves.successes(design.prior_solves)[1])
 
     @property
     def made(self) -> int:
@@ -46,11 +60,7 @@ class Starts:
         return self._pool[index]
 
     def note(self, first: Laplace) -> None:
-        """The length of the curve that the predictions would trace across the prior, over their reach."""
-        _, predictions, slope = first.tangent.arrays()
-        speeds = np.linalg.norm((first.sensitivity * self.design.scale).T @ slope, axis=1)
-        reach = max(float(np.linalg.norm(predictions - self._usual)), self._spread / 2, 1e-300)
-        self._turns.append(np.nan_to_num(speeds * tuning.PRIOR_SPAN / (math.pi * reach)))
+        self._turns.append(turns_at(first, self.design.scale, *self._usual))
 
     @property
     def turns(self) -> Array:

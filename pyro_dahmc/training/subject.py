@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from pyro_dahmc.errors import require
+from pyro_dahmc.errors import InputError, require
 from pyro_dahmc.problems.pyro_problem import PyroProblem
 from pyro_dahmc.problems.regression import RegressionModel
 from pyro_dahmc.problems.solver_models import ExactModel, SurrogateModel
@@ -18,6 +18,7 @@ from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.checkpoint import Checkpoint
 from pyro_dahmc.support.progress_bars import Progress
 from pyro_dahmc.support.tensors import CPU, to_array, to_tensor
+from pyro_dahmc.training.coarse import Coarse
 from pyro_dahmc.training.solves import Solves
 from pyro_dahmc.training.user_solves import UserSolver, first_release_solves
 
@@ -42,6 +43,21 @@ class Subject(NamedTuple):
         if isinstance(self.problem, PyroProblem):
             self.problem.find_structure(solve)
 
+    def coarse_source(self, coarse: Any, session: Session) -> Coarse:
+        """It is tried at the first solve's parameters."""
+        errors = []
+        for box in ways_to_call(coarse):
+            solver = UserSolver(self.problem.calls.with_solver(box).predict, session, Progress(shown=False))
+            try:
+                solver.afresh(self.first[0])
+            except InputError as error:
+                raise InputError(f"The coarse solver must give results of the fine one's shape. {error}") from error
+            except Exception as error:
+                errors.append(error)
+            else:
+                return Coarse(solver, max(box.dispatcher.placement.workers // self.calls, 1))
+        raise errors[0]
+
     def solves_so_far(self, checkpoint: Checkpoint) -> Solves:
         """A resumed run asks the same questions again, and the log answers them, if the solver is still the same."""
         workers = max((box.dispatcher.placement.workers for box in self.solver.session.solvers), default=1)
@@ -59,18 +75,24 @@ class Subject(NamedTuple):
 
 def subject_of(
     model: Callable[..., Any], forward: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any], session: Session,
-    progress: Progress, options: Mapping[str, Any],
+    progress: Progress, options: Mapping[str, Any], by_calls: bool,
 ) -> Subject:  # fmt: skip
-    """This solves once."""
+    """This solves once. ``by_calls`` treats a regression like any other model."""
     if isinstance(model, RegressionModel):
         require(not args and not kwargs, "A BiotModel takes no arguments: it holds its data.")
-        return _regression(model, forward, session, progress)
+        if not by_calls:
+            return _regression(model, forward, session, progress)
+        model = partial(_run_with, model)
     problem = PyroProblem(model, forward, args, kwargs, session, options.get("init_strategy"))
     calls = problem.calls
     solver = UserSolver(calls.predict, session, progress)
     first = to_array(calls.vector([call.arguments for call in calls.made])), calls.first_predictions
     models = ExactModel(model, calls), partial(SurrogateModel, model, calls)
     return Subject(problem, solver, solver, first, len(calls.made), problem.device, *models)
+
+
+def _run_with(model: RegressionModel, forward: Any) -> Any:
+    return model.with_forward(forward)()
 
 
 def _regression(model: RegressionModel, forward: Any, session: Session, progress: Progress) -> Subject:

@@ -40,7 +40,7 @@ class UserSolver:
 
     def afresh(self, parameters: Array) -> Array | None:
         """Even if the answer is known."""
-        with self.session.changed(log=SolveLog()):
+        with self.session.changed(log=SolveLog(), afresh=True):
             return self._one(parameters)
 
     def check_unchanged(self, parameters: Array, earlier: Array, checkpoint: Checkpoint) -> None:

@@ -50,7 +50,9 @@ def test_flat_potentials_equal_pyros(surrogate, extra):
 def test_the_searchs_derivatives_equal_autograds(extra):
     case, trained = fitted("linear", extra)
     tangent, position = trained.laplace.tangent, trained.laplace.sample(1, np.random.default_rng(0))[0]
-    found = case.model.derivatives(position, tangent, np.zeros((1, 152)), np.ones(len(position), bool))
+    found = case.model.derivatives(
+        position, tangent, np.zeros((1, 152)), np.ones(len(position), bool), trained.laplace.root
+    )
     for ours, derive in zip(found, (torch.func.grad, torch.func.hessian), strict=True):
         wanted = derive(lambda point: case.model.potential_at(point, tangent))(to_tensor(position))
         np.testing.assert_allclose(ours, wanted, rtol=1e-7, atol=1e-7)

@@ -80,7 +80,7 @@ class ProcessFit:
         )
 
     def covariance(self, inputs: Array, also_known: Array) -> Array:
-        """Of the latest fit's errors at ``inputs``, up to a factor."""
+        """Of the latest fit's errors at ``inputs``, in noise sds, scaled to match the leave-one-out errors."""
         centre, metric, solution = self._latest
         points, known = (inputs - centre) @ metric, np.vstack([solution.points, (also_known - centre) @ metric])
         nuggets = np.r_[solution.nuggets, np.full(len(also_known), solution.nuggets.min())]
@@ -89,7 +89,8 @@ class ProcessFit:
             return 1 / np.sqrt(1 + cdist(one, other, "sqeuclidean")) + solution.trend * (1 + one @ other.T)
 
         white = solve_triangular(_factor(prior(known, known), nuggets), prior(known, points), lower=True)
-        return prior(points, points) - white.T @ white
+        size = np.quantile(self.errors**2 * np.diag(solution.inverse), 0.9)
+        return size * (prior(points, points) - white.T @ white)
 
     def _tuned(self, data: _Data, axes: Array) -> Array:
         size = len(axes)

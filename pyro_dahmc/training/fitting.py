@@ -11,6 +11,7 @@ from torch import nn
 
 from pyro_dahmc import tuning
 from pyro_dahmc.errors import SolverFailure, require
+from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.threads import one_thread
 from pyro_dahmc.surrogates.axes import input_encoder, spread_of
@@ -49,7 +50,8 @@ class Fitter(ABC):
             self._fit_group(number, examples, group.inputs_in(typical))
             for number, (group, examples) in enumerate(zip(self.groups, self.examples(typical), strict=True))
         ]
-        return joined(parts, self.groups).to(self.design.plan.device)
+        self.latest = joined(parts, self.groups).to(self.design.plan.device)
+        return self.latest
 
     def _typical(self, draws: Array) -> Array:
         typical = self.design.problem.parameters(self.design.plain_draws(draws, min(len(draws), 1000)))
@@ -125,19 +127,21 @@ class Processes(Fitter):
 
     @one_thread()
     def least_known(self, draws: Array, count: int) -> Array:
-        """Each time, the draw at which the processes would be least sure, had the earlier ones been solved at."""
-        candidates = self.design.plain_draws(draws, min(len(draws), max(tuning.CANDIDATES, count)))
-        parameters, chosen = np.nan_to_num(self.design.problem.parameters(candidates)), []
-        if self.design.plan.calls > 1 or len(self.groups[0].inputs) > 1:  # with many members, every draw is a mixture
-            return self.design.least_known(draws, count)
-        since = self.design.solves.successes()[0][self.fitted_to :]
-        covariance = sum(
-            fit.covariance(view.inputs(parameters), view.inputs(since)) for view, fit in self.chosen.values()
-        )
+        """Each time, the draw that is least sure, given those before it, of the draws that may yet fit the data."""
+        design, chosen = self.design, list[int]()
+        if len(self.groups[0].inputs) > 1 or design.plan.calls > 1:  # each draw holds members of every kind
+            return design.least_known(draws, count)
+        candidates = design.plain_draws(draws, min(len(draws), max(tuning.CANDIDATES, count)))
+        parameters = np.nan_to_num(design.problem.parameters(candidates))
+        since = design.solves.successes()[0][self.fitted_to :]
+        covariance = sum(fit.covariance(*map(view.inputs, (parameters, since))) for view, fit in self.chosen.values())
+        misfits = nearest_fits(predict(self.latest, parameters), design.good_fits(), self.noise())[1]
         for _ in range(min(count, len(candidates))):
-            chosen.append(row := int(np.diag(covariance).argmax()))
-            covariance -= np.outer(covariance[row], covariance[row] / max(covariance[row, row], 1e-12))
-            covariance[row, row] = -1
+            variances = np.maximum(np.diag(covariance), 1e-12)
+            scores = -np.log1p(variances**-0.5) - misfits**2 / (2 * tuning.FULL_WEIGHT**2 * (1 + variances))
+            scores[chosen] = -np.inf
+            chosen.append(row := int(np.nan_to_num(scores, nan=-np.inf).argmax()))
+            covariance -= np.outer(covariance[row], covariance[row] / variances[row])
         return candidates[chosen]
 
 

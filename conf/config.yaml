@@ -32,6 +32,7 @@ hydra:
         pyro-dahmc study=inspect data.path=log.csv              show what is read from a file
         pyro-dahmc data.path=log.csv rig=rig.yaml               from a logger file to h
         pyro-dahmc data.path=log.csv problem.c0=35000           the same, in the fin equation's own terms
+        pyro-dahmc study=calibrate spec=spec.yaml               calibrate any executable against data
         pyro-dahmc output_dir=run1 resume=true                  start a run, or carry on with it
         pyro-dahmc -m seed=0,1 sampler=da_hmc,da_mala output_dir=sweep1
         pyro-dahmc study=gather study.sweep=sweep1              a sweep as one table and plot

@@ -6,6 +6,7 @@ The names in ``__all__`` are the public interface. Everything in the subpackages
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pyro_dahmc._version import __version__ as __version__
 from pyro_dahmc.errors import InputError, SolverFailure, SolverUnavailable, SurrogateWarning
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from pyro_dahmc.main_job import infer_biot
     from pyro_dahmc.report.page import write_report
     from pyro_dahmc.solvers.black_box import BlackBox
+    from pyro_dahmc.solvers.program import Program
     from pyro_dahmc.solvers.umbridge import UMBridge
     from pyro_dahmc.support.checkpoint import Checkpoint
     from pyro_dahmc.training.adaptive_kernel import adaptive_kernel
@@ -51,6 +53,7 @@ _HOMES = {
     "FinProblem": "fin.problem",
     "FinSolver": "fin.solver",
     "JitteredHMC": "kernels.catalogue",
+    "Program": "solvers.program",
     "RandomWalk": "kernels.catalogue",
     "UMBridge": "solvers.umbridge",
     "adaptive_kernel": "training.adaptive_kernel",
@@ -79,6 +82,7 @@ __all__ = [
     "FinSolver",
     "InputError",
     "JitteredHMC",
+    "Program",
     "RandomWalk",
     "SolverFailure",
     "SolverUnavailable",

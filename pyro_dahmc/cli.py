@@ -28,12 +28,14 @@ OmegaConf.register_new_resolver("or_none", lambda count: count or None, replace=
 
 
 def run_job(config: DictConfig) -> None:
-    from pyro_dahmc.analysis.configuration import flatten
+    from pyro_dahmc.analysis.configuration import flatten, preset
     from pyro_dahmc.studies.job import Job
 
     hydra_config = HydraConfig.get()
     tree: Any = OmegaConf.to_container(config, resolve=True)
     options, _ = tree.pop("study"), tree.pop("output_dir")
+    for key in options.keys() & tree.keys() - {key.split(".")[0] for key in preset("settings")}:
+        del tree[key]  # a short name for an option of the study
     folder = Path(hydra_config.runtime.output_dir)
     in_sweep, launcher = hydra_config.mode == RunMode.MULTIRUN, hydra_config.runtime.choices["launcher"]
     with _plain_errors():

@@ -51,14 +51,18 @@ def typed_errors(prefix: str = "") -> Iterator[None]:
         raise InputError(f"The setting {prefix}{error.full_key} is not valid: {str(error).splitlines()[0]}.") from None
 
 
+def read_yaml(file: Path, setting: str) -> Any:
+    try:
+        return OmegaConf.to_container(OmegaConf.create(decode(read_bytes(file, setting), file).expandtabs(2)))
+    except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
+        raise InputError(f"The {setting} file {file} is not valid YAML: {' '.join(str(error).split())}") from None
+
+
 def read_rig(path: str) -> dict[str, Any]:
     file = Path(path).expanduser()
-    try:
-        tree = OmegaConf.to_container(OmegaConf.create(decode(read_bytes(file, "rig"), file).expandtabs(2)))
-    except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
-        raise InputError(f"The rig file {path} is not valid YAML: {' '.join(str(error).split())}") from None
+    tree = read_yaml(file, "rig")
     require(isinstance(tree, dict) and tree, f"The rig file {path} must hold sections such as 'body:' and 'data:'.")
-    flat: dict[str, Any] = flatten(tree)  # type: ignore[arg-type]
+    flat: dict[str, Any] = flatten(tree)
     known = [key for key in preset("settings") if key.split(".")[0] in _RIG_SECTIONS]
     for key, value in flat.items():
         if key not in known and not (key in _RIG_SECTIONS and value is None):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from pyro_dahmc._version import __version__
 from pyro_dahmc.analysis.result import BiotResult
 from pyro_dahmc.analysis.summarise import FORMAT_VERSION
 from pyro_dahmc.errors import InputError, require
@@ -14,7 +15,7 @@ from pyro_dahmc.tables.writing import write_csv
 
 def write_result(folder: Path, result: BiotResult) -> None:
     """``summary.json`` comes last, so that a folder which has it is whole."""
-    stamp = {"format_version": FORMAT_VERSION, "exact": int(result.summary["exact"])}
+    stamp = {"format_version": FORMAT_VERSION, "version": __version__, "exact": int(result.summary["exact"])}
     root = xr.Dataset(attrs={**stamp, "summary": json.dumps(result.summary), "settings": json.dumps(result.settings)})
     groups = result.groups | {"posterior": result.groups["posterior"].assign_attrs(stamp)}
     with replacing(folder / "posterior.nc") as scratch:

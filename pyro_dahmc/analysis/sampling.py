@@ -83,7 +83,7 @@ def make_mcmc(case: Case, trained: Trained, settings: Settings, checkpoint: Chec
     )
 
 
-def run_seeded(mcmc: BatchedMCMC, seed: int) -> None:
+def run_seeded(mcmc: BatchedMCMC, seed: int, *args: Any) -> None:
     """Run with ``seed``, and leave torch's global random state as it was."""
     with seeded(seed):
-        mcmc.run()
+        mcmc.run(*args)

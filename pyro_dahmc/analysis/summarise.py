@@ -2,7 +2,6 @@
 
 from dataclasses import asdict
 from functools import partial
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +25,7 @@ from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.forking import Helper
 from pyro_dahmc.support.tensors import to_array
+from pyro_dahmc.support.versions import versions
 
 FORMAT_VERSION = 1
 
@@ -103,7 +103,7 @@ def summarise(
             "observations": len(residuals),
             "h_per_biot": case.h_per_biot,
         },
-        "versions": {name: version(name) for name in ("pyro_dahmc", "torch", "pyro-ppl", "numpy", "numba", "arviz")},
+        "versions": versions(),
     }
     if forms.uncertainty_left is not None:
         summary["uninformed"] = uninformed_stretches(case, parameters, forms.uncertainty_left)

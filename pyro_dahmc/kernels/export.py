@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from pyro.infer import MCMC
 
+from pyro_dahmc._version import __version__
 from pyro_dahmc.errors import require
 from pyro_dahmc.kernels.pyro_private import chain_diagnostics, draws_made
 from pyro_dahmc.support.arrays import Array
@@ -58,6 +59,10 @@ def to_arviz(mcmc: MCMC) -> Any:
 
     :returns: an ``InferenceData`` under ArviZ 0.23, an ``xarray.DataTree`` under 1.x.
     """
+    return inference_data(arviz_groups(mcmc))
+
+
+def arviz_groups(mcmc: MCMC) -> dict[str, xr.Dataset]:
     statistics = statistics_dataset(chain_records(mcmc))
     draws = {name: value.detach().cpu().numpy() for name, value in mcmc.get_samples(group_by_chain=True).items()}
     hellinger = getattr(mcmc.kernel, "hellinger", None)
@@ -66,7 +71,12 @@ def to_arviz(mcmc: MCMC) -> Any:
         if hellinger is None
         else {"exact": 0, "hellinger": hellinger, "note": "Approximate: these draws follow a surrogate."}
     )
-    groups = {"posterior": draws_dataset(draws).assign_attrs(marks), "sample_stats": statistics}
+    groups = {
+        "posterior": draws_dataset(draws).assign_attrs(
+            marks, inference_library="pyro_dahmc", inference_library_version=__version__
+        ),
+        "sample_stats": statistics,
+    }
     if observed := chain_diagnostics(mcmc)[0].observed:
         data = draws_dataset({name: values[None, None] for name, (values, _) in observed.items()})
         groups["observed_data"] = data.isel(chain=0, draw=0, drop=True)
@@ -75,7 +85,7 @@ def to_arviz(mcmc: MCMC) -> Any:
             parts = zip(observed.items(), np.split(values, ends[:-1], axis=2), strict=True)
             by_site = draws_dataset({name: part.reshape(*part.shape[:2], *shape) for (name, (_, shape)), part in parts})
             groups["log_likelihood"] = by_site if len(observed) == 1 else _joined(by_site, values)
-    return inference_data(groups)
+    return groups
 
 
 def _joined(by_site: xr.Dataset, values: Array) -> xr.Dataset:

@@ -36,6 +36,7 @@ class Kernel(MCMCKernel):
     surrogate: torch.nn.Module
     hellinger: float | None
     exact_model: Model
+    doubts: tuple[str, ...]
 
     def _configure(
         self,

@@ -31,6 +31,10 @@ def chain_diagnostics(mcmc: MCMC) -> list[Any]:
     return mcmc._diagnostics
 
 
+def run_arguments(mcmc: MCMC) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    return tuple(mcmc._args or ()), dict(mcmc._kwargs or {})
+
+
 def store_run(mcmc: MCMC, samples: Any = None, diagnostics: Any = None, args: Any = None, kwargs: Any = None) -> None:
     mcmc._samples, mcmc._diagnostics, mcmc._args, mcmc._kwargs = samples, diagnostics, args, kwargs
 

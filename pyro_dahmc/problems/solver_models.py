@@ -42,6 +42,11 @@ class SurrogateModel:
             self.calls.answering(to_tensor(self.calls.first_predictions)) if several else forward, *args, **kwargs
         )
 
+    def given(self, call: ModelCall, values: Sites) -> Callable[..., Any]:
+        """The model with the surrogate's predictions for these values of the sites, however many calls it makes."""
+        predictions = self.network(OpenDensity(self.model, self.calls, call, {}).parameters(values))
+        return partial(self.model, self.calls.answering(predictions))
+
     def potential_function(self, call: ModelCall, transforms: Mapping[str, Any]) -> Callable[[Sites], Tensor]:
         return partial(OpenDensity(self.model, self.calls, call, transforms).energy, forward=self.network)
 

@@ -23,10 +23,16 @@ def headline(summary: Mapping[str, Any]) -> list[tuple[str, dict[str, float], st
     return [(label, summary[key], unit) for label, key, unit in names if summary.get(key)]
 
 
+def digits_of(figures: Mapping[str, float]) -> int:
+    """Enough to show two of the sd."""
+    mean, sd = figures["mean"], figures["sd"] or 1e-300
+    return int(np.clip(math.floor(math.log10(abs(mean) + sd)) - math.floor(math.log10(sd)) + 2, 2, 9))
+
+
 def with_interval(figures: Mapping[str, float], unit: str, sign: str = "+-") -> str:
     mean, sd, lower, upper = (figures[name] for name in ("mean", "sd", "lower", "upper"))
     if sd <= 1e-9 * abs(mean):
         return f"{number(mean)} {unit}, taken as exact"
-    digits = int(np.clip(math.floor(math.log10(abs(mean) + sd)) - math.floor(math.log10(sd)) + 2, 2, 6))
+    digits = digits_of(figures)
     interval = f"{number(lower, digits)} to {number(upper, digits)}"
-    return f"{number(mean, digits)} {sign} {number(sd, 2)} {unit} (95%: {interval})"
+    return f"{number(mean, digits)} {sign} {number(sd, 2)} {unit}".strip() + f" (95%: {interval})"

@@ -118,6 +118,8 @@ class BlackBox(nn.Module):
 
     def _answers(self, arguments: list[Any], session: Session) -> list[Answer | None]:
         dispatcher, log, entry, keys, stored = self.dispatcher, session.log, session.entry, [], None
+        if session.refusing:
+            raise Pending
         session.calls += 1
         session.solvers.add(self)
         for number, tree in enumerate(arguments):

@@ -28,6 +28,10 @@ def _settle_in(pickled_task: bytes, pid_file: str | None) -> None:
         Path(pid_file).write_text(str(os.getpid()))
 
 
+def in_worker() -> bool:
+    return bool(_pickled_task)
+
+
 @cache
 def _task() -> Any:
     return cloudpickle.loads(_pickled_task)

@@ -21,6 +21,7 @@ class Session:
     convention: Convention = FIRST_RELEASE
     log: SolveLog = field(default_factory=SolveLog)
     entry: Entry | None = None  # where a store keeps the call that is being made
+    refusing: bool = False  # start none, and raise Pending
     afresh: bool = False  # solve even what the store holds
     asking: bool = False  # start solves, and raise Pending
     needs_gradient: bool = False

@@ -39,6 +39,8 @@ def run(job: Job) -> None:
     publish(table, destination, "sweep")
     if "biot_mean" in table:
         save(_plot(table, labels), destination / "sweep.png")
+    elif names := [column[:-5] for column in table if column.endswith("_mean") and f"{column[:-5]}_sd" in table]:
+        save(_parameter_plot(table, labels, names[:12]), destination / "sweep.png")
     if destination is root and not any(job.folder.iterdir()):
         job.folder.rmdir()
     failed = table.status != "done"
@@ -60,6 +62,9 @@ def _read_job(folder: Path) -> tuple[dict[str, str], dict[str, Any]]:
 
 
 def _figures(summary: dict[str, Any]) -> dict[str, Any]:
+    if "parameters" in summary:  # of study=calibrate
+        found = {f"{name}_{key}": each[key] for name, each in summary["parameters"].items() for key in ("mean", "sd")}
+        return found | {"solves": sum(summary["solves"].values()), "warnings": len(summary["warnings"])}
     return {
         "biot_mean": summary["biot_mean"]["mean"],
         "biot_sd": summary["biot_mean"]["sd"],
@@ -70,6 +75,16 @@ def _figures(summary: dict[str, Any]) -> dict[str, Any]:
         "seconds_per_ess": summary["seconds"]["sampling"] / (summary["ess"]["mean"] or float("nan")),
         "warnings": len(summary["warnings"]),
     }
+
+
+def _parameter_plot(table: pd.DataFrame, labels: list[str], names: list[str]) -> Figure:
+    figure, axes = panels(len(names), 4, height=min(1.2 + 0.28 * len(table), 20), sharey=True)
+    for axis, name in zip(axes, names, strict=True):
+        axis.errorbar(table[f"{name}_mean"], table.index, xerr=2 * table[f"{name}_sd"], fmt="o", color=BLUE)
+        axis.set(xlabel=f"{plain(name)}, with 2 sd", ylim=(len(table) - 0.5, -0.5))
+        axis.locator_params(axis="x", nbins=3)
+    axes[0].set_yticks(table.index, list(map(plain, labels)))
+    return figure
 
 
 def _plot(table: pd.DataFrame, labels: list[str]) -> Figure:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from omegaconf import OmegaConf
 
+from pyro_dahmc._version import __version__
 from pyro_dahmc.analysis.configuration import preset, resolve, set_by_choices, typed_errors
 from pyro_dahmc.analysis.run_folder import inherited
 from pyro_dahmc.analysis.settings import Settings
@@ -66,7 +67,7 @@ class Job:
         def note(status: str, reason: str = "") -> None:
             if in_sweep or (status == "done" and self.shared_folder != self.folder):
                 record = {"format_version": 1, "overrides": self.overrides, "status": status, "reason": reason}
-                write_json(self.folder / JOB_FILE, record)
+                write_json(self.folder / JOB_FILE, record | {"version": __version__})
 
         note("unfinished", "It is still running, or was killed.")
         try:

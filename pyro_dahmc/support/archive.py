@@ -11,6 +11,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
+from pyro_dahmc._version import __version__
 from pyro_dahmc.errors import InputError, require
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.files import replacing
@@ -22,6 +23,7 @@ def write_archive(path: Path, kind: str, tree: Any) -> None:
     arrays: dict[str, Array] = {}
     text = json.dumps(_encode(tree, arrays))
     metadata = {"kind": kind, "format_version": str(FORMAT_VERSION), "tree": text, "sha256": _checksum(text, arrays)}
+    metadata["version"] = __version__
     with replacing(path) as scratch:
         scratch.write_bytes(save(arrays, metadata))
 

@@ -16,7 +16,7 @@ from pyro_dahmc.tables.binary_files import binary_frame
 from pyro_dahmc.tables.cells import Kind, decimal_mark, kind_of, to_numbers
 from pyro_dahmc.tables.layout import SPACES, TableLayout, find_layout, find_separator, split
 from pyro_dahmc.tables.named_values import as_table
-from pyro_dahmc.tables.options import TableOptions
+from pyro_dahmc.tables.options import FileOptions
 from pyro_dahmc.tables.text import decode, is_workbook, read_bytes, workbook_sheets
 from pyro_dahmc.tables.units import spelled_unit, temperature_units
 
@@ -60,7 +60,7 @@ def listing(columns: list[Column]) -> str:
     return ", ".join(map(str, columns[:40])) + (", ..." if len(columns) > 40 else "")
 
 
-def file_columns(path: Path, settings: TableOptions, notes: list[str]) -> list[Column]:
+def file_columns(path: Path, settings: FileOptions, notes: list[str], single_column: bool = False) -> list[Column]:
     content = read_bytes(path, "data.path")
     separator = _NAMED_SEPARATORS.get(settings.separator or "", settings.separator)
     require(separator is None or len(separator) == 1, "data.separator must be one character, or tab, comma or space.")
@@ -74,6 +74,8 @@ def file_columns(path: Path, settings: TableOptions, notes: list[str]) -> list[C
     lines = text.split("\n")
     del text
     lines[: settings.skip_rows] = [""] * min(settings.skip_rows, len(lines))
+    if single_column and (column := _single_column(lines, settings)):
+        return [column]
     if separator is None and (table := as_table(lines)):
         lines, separator = table, "\t"
         notes.append("The lines were read as pairs of a name and a value.")
@@ -85,8 +87,27 @@ def file_columns(path: Path, settings: TableOptions, notes: list[str]) -> list[C
         raise InputError(f"Cannot read {path}. {error}") from None
 
 
+def _single_column(lines: list[str], settings: FileOptions) -> Column | None:
+    """A number on each line, under any header. A comma parts two columns, unless ``decimal`` says otherwise."""
+    cells = pd.Series([line.strip().strip(',;"') for line in lines], np.arange(1, len(lines) + 1), dtype=object)
+    cells = cells[cells != ""]
+    head = cells[:_HEAD_LINES]
+    named_alone = len(head) and kind_of(head.iloc[0]) is Kind.TEXT and "," not in head.iloc[0]
+    comma = settings.decimal == "comma" or (named_alone and "." not in "".join(head[1:]) and head.index[0] == 1)
+    kinds = [Kind.TEXT if re.search(r"\s" if comma else r"[\s,]", cell) else kind_of(cell) for cell in head]
+    if Kind.NUMBER not in kinds:
+        return None
+    first = kinds.index(Kind.NUMBER)
+    while first and kinds[first - 1] is Kind.EMPTY and not head.iloc[first - 1].startswith("--"):
+        first -= 1
+    if kinds[first:].count(Kind.TEXT) > len(kinds[first:]) / 3:
+        return None
+    values, words = to_numbers(cells[first:], decimal_mark(head[first:]))
+    return Column(0, head.iloc[first - 1].lstrip("#% ") if first else "", Kind.NUMBER, values, words=words)
+
+
 def _parse_with_lengths(
-    lines: list[str], separator: str | None, settings: TableOptions, notes: list[str]
+    lines: list[str], separator: str | None, settings: FileOptions, notes: list[str]
 ) -> list[Column]:
     """Rows such as ``4 cm, 68.8``. They come second, since in a header such a cell is a name."""
     rows = [line for line in lines[:_HEAD_LINES] if _LENGTH_IN_CELL.search(line)]
@@ -113,7 +134,7 @@ def _choose_sheet(sheets: dict[str, str], key: Any, notes: list[str]) -> str:
     return sheets[(tables or names)[0]]
 
 
-def _parse(lines: list[str], separator: str | None, settings: TableOptions, notes: list[str]) -> list[Column]:
+def _parse(lines: list[str], separator: str | None, settings: FileOptions, notes: list[str]) -> list[Column]:
     head = [line[:100_000] for line in lines[: settings.skip_rows + _HEAD_LINES]]
     layout = find_layout(head, separator or find_separator(head))
     width = len(layout.kinds)

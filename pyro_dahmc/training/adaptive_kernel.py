@@ -125,7 +125,7 @@ def adaptive_kernel(
     )
     kernel.training_solves = outcome.calls or subject.calls * (outcome.solves or len(solves.successes()[0]))
     kernel.coarse_solves, kernel.surrogate, kernel.exact_model = outcome.coarse_calls, surrogate, subject.exact_model
-    kernel.hellinger = None if exact else outcome.hellinger
+    kernel.hellinger, kernel.doubts = None if exact else outcome.hellinger, tuple(outcome.doubts)
     return kernel
 
 

@@ -134,7 +134,8 @@ class Processes(Fitter):
         candidates = design.plain_draws(draws, min(len(draws), max(tuning.CANDIDATES, count)))
         parameters = np.nan_to_num(design.problem.parameters(candidates))
         since = design.solves.successes()[0][self.fitted_to :]
-        covariance = sum(fit.covariance(*map(view.inputs, (parameters, since))) for view, fit in self.chosen.values())
+        parts = [fit.covariance(view.inputs(parameters), view.inputs(since)) for view, fit in self.chosen.values()]
+        covariance = np.sum(parts, axis=0)
         misfits = nearest_fits(predict(self.latest, parameters), design.good_fits(), self.noise())[1]
         for _ in range(min(count, len(candidates))):
             variances = np.maximum(np.diag(covariance), 1e-12)

@@ -1,0 +1,1 @@
+"""Calibrating an executable against data, from a YAML file."""

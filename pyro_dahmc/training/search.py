@@ -96,8 +96,9 @@ class Search:
         optima = self.optima
         if not optima.ends or self.starts.rugged:
             return False
-        pinned = self.starts.pinned(optima.ends[optima.serious()[0]])
-        return bool(pinned.any() and (optima.others() or (self.design.drives & ~pinned).any()))
+        best = optima.ends[optima.serious()[0]]
+        left_open = self.design.drives & ~self.starts.pinned(best, tuning.OPEN)
+        return bool(self.starts.pinned(best).any() and (optima.others() or left_open.any()))
 
     def _agreed(self) -> bool:
         optima = self.optima

@@ -65,7 +65,9 @@ class Starts:
     @property
     def turns(self) -> Array:
         """How often the predictions turn over along each coordinate."""
-        return np.mean(self._turns, axis=0) if self._turns else np.zeros(1)
+        if not self._turns:
+            return np.zeros(1)
+        return np.minimum(self._turns, tuning.POLE * np.median(self._turns, axis=0)).mean(0)
 
     @property
     def rugged(self) -> bool:

@@ -9,8 +9,10 @@ data:
   ambient: 0.0 # the fluid's temperature, in the file's unit
   ambient_column: null
   ambient_sd: null # K; 1 with a body
+  surroundings: null # the temperature of the walls that the body radiates to; null is the ambient
   temperature_unit: null # C, K or F; null reads it from the header
   steady: null # a table of position and temperature; null goes by the header
+  most_positions: 30 # a steady profile with more, such as a camera's, is smoothed to this many
   every: null # one observation per this many seconds
   average: null # the rows' mean for each observation, not one of them; true with a body
   start: null # use only this window, in seconds from the first row
@@ -28,12 +30,14 @@ data:
   sheet: null
 
 rig: null # a YAML file of settings that a rig's runs share
+runs: [] # a campaign on that rig: each run has a name, a path, and any data settings of its own
 
 body: # in SI units. With a shape, the positions are metres, and h is reported
   shape: null # disc, rod or bar
   thickness: null # of a disc
   cooled_faces: 2
   diameter: null # of a rod
+  profile: null # in place of those two: pairs of position and thickness or diameter, linear between
   area: null # of a bar's section
   perimeter: null
   start: null # where the body ends; null is at the outer sensors
@@ -42,6 +46,10 @@ body: # in SI units. With a shape, the positions are metres, and h is reported
   specific_heat: null
   conductivity: null
   conductivity_sd: null # a tenth of the conductivity
+  conductivity_table: null # pairs of temperature, in the file's unit, and value
+  specific_heat_table: null
+  emissivity: null # with it, the body radiates
+  emissivity_sd: null # 0.1; less near 0 and 1
 
 ends: # each is measured, insulated, convective or heated
   start: measured
@@ -105,6 +113,7 @@ mcmc:
   num_chains: 8
   num_samples: 375 # for each chain
   warmup_steps: 100
+  most_samples: null # chains that have not converged go on up to here; null is 3,000, unless you set num_samples
 
 solver: # null is 401 (nx is 101 with a body), or finer where the data need it
   nt: null

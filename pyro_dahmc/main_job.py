@@ -7,35 +7,34 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-from pyro_dahmc.analysis.case import Case, check_size
+from pyro_dahmc.analysis.campaign import campaign_cases, prepare_campaign
+from pyro_dahmc.analysis.campaign_summary import join_results
+from pyro_dahmc.analysis.case import check_size
 from pyro_dahmc.analysis.case_choice import load_case
 from pyro_dahmc.analysis.configuration import make_settings
+from pyro_dahmc.analysis.fitted import fit_case
 from pyro_dahmc.analysis.forms import weigh_forms
 from pyro_dahmc.analysis.grid_choice import choose_grid
-from pyro_dahmc.analysis.learners import check_surrogate_files, make_learner
+from pyro_dahmc.analysis.learners import check_surrogate_files
 from pyro_dahmc.analysis.loading import load_table
 from pyro_dahmc.analysis.result import BiotResult, lightened
 from pyro_dahmc.analysis.result_files import write_result
 from pyro_dahmc.analysis.resuming import claim_checkpoint, open_checkpoint
 from pyro_dahmc.analysis.run_folder import inherited
-from pyro_dahmc.analysis.sampling import make_mcmc, run_seeded, train_surrogate
+from pyro_dahmc.analysis.runs import RunTable, distinct, folder_name, listed_runs
 from pyro_dahmc.analysis.settings import DataSettings, Settings
-from pyro_dahmc.analysis.summarise import Sampled, summarise
+from pyro_dahmc.analysis.summarise import summarise
 from pyro_dahmc.analysis.surrogate_files import save_surrogate
 from pyro_dahmc.errors import SurrogateWarning
 from pyro_dahmc.kernels.export import effective_sizes
-from pyro_dahmc.kernels.pyro_private import draws_made
 from pyro_dahmc.support.checkpoint import Checkpoint
 from pyro_dahmc.support.compiling import compiling_announced
 from pyro_dahmc.support.forking import Helper
+from pyro_dahmc.support.progress_bars import Progress
 from pyro_dahmc.support.threads import own_threads
-from pyro_dahmc.surrogates.trainer import Trainer
-from pyro_dahmc.tables.table import is_paths
+from pyro_dahmc.tables.table import Table, is_paths
 from pyro_dahmc.tables.writing import write_table
-
-_LEAST_DRAWS = 8  # fewer cannot be summarised
 
 
 def infer_biot(data: Any = None, *, output_dir: str | Path | None = None, **settings: Any) -> BiotResult:
@@ -66,32 +65,63 @@ def analyse(settings: Settings, folder: Path | None, source: Any = None) -> Biot
         Helper(partial(_load_libraries, drawing=folder is not None)) as helper,
     ):
         warnings.simplefilter("ignore", SurrogateWarning)  # the result's own warnings say it
-        table, simulation = load_table(settings, source)
-        case = load_case(settings, table, simulation)
-        check_size(case, settings.mcmc)
-        check_surrogate_files(case, settings.surrogate)
-        claim_checkpoint(checkpoint, case.measurements, settings)
+        if settings.runs and source is None and settings.data.path is None:
+            result, interruption = _campaign(listed_runs(settings), settings, folder, checkpoint, helper)
+        elif (loaded := load_table(settings, source))[0].runs:
+            runs = [RunTable(name, settings, table, {}) for name, table in loaded[0].runs.items()]
+            result, interruption = _campaign(distinct(runs), settings, folder, checkpoint, helper)
+        else:
+            result, interruption = _single(*loaded, settings, folder, checkpoint, helper)
         if folder is not None:
-            write_table(folder, table)
-        forms = weigh_forms(case, settings, checkpoint)
-        case, grid_error = choose_grid(forms.field, settings.solver)
-        forms, constant = forms.on_grid(case.solver.nt, case.solver.nx), None
-        if forms.constant is not None:
-            fewer = max(settings.surrogate.solves // 3, 16)  # it has a quarter of the parameters
-            own = replace(settings, surrogate=replace(settings.surrogate, load=None, solves=fewer))
-            constant, interruption = _sample(forms.constant, own, checkpoint.within("constant"))
-            if interruption:
-                raise interruption
-        main, interruption = _sample(case, settings, checkpoint)
-        result = summarise(main, constant, forms, settings, grid_error, helper)
-        if folder is not None:
-            report = helper.begin(partial(_write_report, lightened(result), folder))
-            save_surrogate(folder / "surrogate.safetensors", main.trained.learner.surrogate, case.solver)
-            write_result(folder, result)
-            report()
+            with Progress(settings.progress, "Writing the report"):
+                report = helper.begin(partial(_write_report, lightened(result), folder))
+                write_result(folder, result)
+                report()
     if interruption:
         raise interruption
     return result
+
+
+def _single(
+    table: Table, simulation: Any, settings: Settings, folder: Path | None, checkpoint: Checkpoint, helper: Helper
+) -> tuple[BiotResult, KeyboardInterrupt | None]:
+    case = load_case(settings, table, simulation)
+    check_size(case, settings.mcmc)
+    check_surrogate_files(case, settings.surrogate)
+    claim_checkpoint(checkpoint, [case.measurements], settings)
+    if folder is not None:
+        write_table(folder, table)
+    with Progress(settings.progress, "Fitting the noise, and choosing the grid"):
+        forms = weigh_forms(case, settings, checkpoint)
+        case, grid_error = choose_grid(forms.field, settings.solver)
+    forms, constant = forms.on_grid(case.solver.nt, case.solver.nx), None
+    if forms.constant is not None:
+        fewer = max(settings.surrogate.solves // 3, 16)  # it has a quarter of the parameters
+        own = replace(settings, surrogate=replace(settings.surrogate, load=None, solves=fewer))
+        constant = fit_case(forms.constant, own, checkpoint.within("constant"), helper, " (1 of 2, for one constant h)")
+        if constant.interruption:
+            raise constant.interruption
+    main = fit_case(case, settings, checkpoint, helper, " (2 of 2, for how far h could vary)" * bool(constant))
+    if folder is not None:
+        save_surrogate(folder / "surrogate.safetensors", main.surrogate, case.solver)
+    with Progress(settings.progress, "Summarising"):
+        return summarise(main, constant, forms, settings, grid_error, helper), main.interruption
+
+
+def _campaign(
+    runs: list[RunTable], settings: Settings, folder: Path | None, checkpoint: Checkpoint, helper: Helper
+) -> tuple[BiotResult, KeyboardInterrupt | None]:
+    cases = campaign_cases(runs, settings)
+    claim_checkpoint(checkpoint, [case.measurements for case in cases], settings)
+    for run in runs if folder is not None else ():
+        write_table(Path(folder or "", "runs", folder_name(run.name)), run.table)
+    campaign, forms, grid_errors = prepare_campaign(runs, cases, checkpoint, settings.progress)
+    fitted, results = fit_case(campaign, settings, checkpoint, helper), list[BiotResult]()
+    with Progress(settings.progress) as progress:
+        for run, part, own, error in zip(runs, campaign.split(fitted), forms, grid_errors, strict=True):
+            progress.update(f"Summarising run {len(results) + 1} of {len(runs)}")
+            results.append(summarise(part, None, own, run.settings, error, helper))
+    return join_results(runs, results, settings), fitted.interruption
 
 
 def _load_libraries(drawing: bool) -> None:
@@ -107,17 +137,3 @@ def _write_report(result: BiotResult, folder: Path) -> None:
     from pyro_dahmc.report.page import write_report
 
     write_report(result, folder)
-
-
-def _sample(case: Case, settings: Settings, checkpoint: Checkpoint) -> tuple[Sampled, KeyboardInterrupt | None]:
-    trainer = Trainer(settings.seed, checkpoint, settings.progress)
-    learner = make_learner(case, settings.surrogate, trainer, torch.device(settings.device), checkpoint)
-    trained = train_surrogate(case, learner, checkpoint)
-    mcmc = make_mcmc(case, trained, settings, checkpoint)
-    try:
-        run_seeded(mcmc, settings.seed)
-    except KeyboardInterrupt as interruption:
-        if draws_made(mcmc) < _LEAST_DRAWS:
-            raise
-        return Sampled(case, trained, mcmc), interruption
-    return Sampled(case, trained, mcmc), None

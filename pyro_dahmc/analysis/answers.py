@@ -10,6 +10,7 @@ from pyro_dahmc.analysis.draws import FIELD_GRID, spread_evenly
 from pyro_dahmc.analysis.settings import BodySettings
 from pyro_dahmc.analysis.units import perimeter_at, volume_per_area
 from pyro_dahmc.fin.body_setup import BodySetup
+from pyro_dahmc.fin.problem import sample_profile
 from pyro_dahmc.support.arrays import Array
 
 _CELLS = 120, 32  # in time and space, for integrals
@@ -23,7 +24,7 @@ def answer_draws(case: Case, body: BodySettings, parameters: Array) -> dict[str,
     some = spread_evenly(parameters, _MOST_DRAWS)
     t = (np.arange(1 if problem.steady else _CELLS[0]) + 0.5) * problem.duration / (1 if problem.steady else _CELLS[0])
     x = np.r_[problem.inner + (np.arange(_CELLS[1]) + 0.5) * problem.width / _CELLS[1], problem.inner, problem.outer]
-    tips = volume_per_area(body) * (np.array(problem.ends) == "convective")
+    tips = volume_per_area(body, x[-2:]) * (np.array(problem.ends) == "convective")
     areas = perimeter_at(body, x) * np.r_[np.full(_CELLS[1], problem.width / _CELLS[1]), tips]
     excess = case.solver.temperatures(some, t[:, None], x).reshape(len(some), len(t), -1)
     h = case.h_per_biot * np.tensordot(setup.coefficients(some), basis.at(t[:, None], x), (1, 2))
@@ -34,10 +35,16 @@ def answer_draws(case: Case, body: BodySettings, parameters: Array) -> dict[str,
         else (h * weights).sum((1, 2)) / weights.sum((1, 2))
     )
     stretch = setup.stretch(some)[:, 0] if isinstance(setup, BodySetup) else 1.0
-    return {
-        "h_effective": effective,
+    flux, parts = h * excess, {"h_effective": effective}
+    if isinstance(setup, BodySetup) and setup.radiates:
+        ambient = sample_profile(problem.ambient, t)[:, None] + some[:, -2, None, None]
+        radiated = some[:, -4, None, None] * problem.material.radiated(excess, ambient)
+        convective = spread_evenly(effective, _MOST_DRAWS)
+        radiative = (radiated * np.sign(excess) * areas).sum((1, 2)) / weights.sum((1, 2))
+        flux, parts = flux + radiated, {"h_effective": convective + radiative, "h_convective": convective}
+    return parts | {
         "conductivity": body.conductivity * np.exp(parameters[:, -1] * is_rig),
-        "heat_rate": stretch * (h * excess * areas).sum(2).mean(1),
+        "heat_rate": stretch * (flux * areas).sum(2).mean(1),
     }
 
 
@@ -53,8 +60,9 @@ def uninformed_stretches(case: Case, parameters: Array, uncertainty_left: Array)
 def verdict(summary: Mapping[str, Any]) -> str:
     """One sentence."""
     count = len(summary["warnings"])
+    name = "convective h" if summary.get("h_convective") else "h"
     form = (
-        "One constant h explains the data"
+        f"One constant {name} explains {'each run' if summary.get('runs') else 'the data'}"
         if summary["form"] == "constant"
         else "h varies, so the figure is its mean weighted by the excess temperature"
     )

@@ -1,10 +1,12 @@
 """The case of a real rig: its ends, its uncertain material and sensors, and its rows averaged in bins."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pyro_dahmc.analysis.case import MAX_OBSERVATIONS, THERMOCOUPLE, Case, process_prior
+from pyro_dahmc.analysis.physics import emissivity_prior, material_of, section_of
 from pyro_dahmc.analysis.settings import Settings
 from pyro_dahmc.analysis.units import from_body, perimeter_at, volume_per_area
 from pyro_dahmc.errors import require
@@ -35,7 +37,7 @@ def build_body_case(measurements: Measurements, settings: Settings) -> Case:
     c0, c1, c2, h_per_biot = from_body(body, inner, outer, steady)
     spikes = find_spikes(measurements.values)
     trusted = replace(measurements, values=np.where(spikes, np.nan, measurements.values)) if robust else measurements
-    conductances = (perimeter_at(body, x) * volume_per_area(body) * body.conductivity for x in (inner, outer))
+    conductances = (perimeter_at(body, x) * volume_per_area(body, x) * body.conductivity for x in (inner, outer))
     conditions = logged_conditions(trusted, ends, (1 / next(conductances), 1 / next(conductances)), settings.ends.power)
     duration = 1.0 if steady else float(measurements.times[-1])
     problem = BodyProblem(
@@ -52,6 +54,8 @@ def build_body_case(measurements: Measurements, settings: Settings) -> Case:
         ends,
         steady,
         volume_per_area(body),
+        section_of(body, inner, outer),
+        material_of(settings, measurements, h_per_biot or 1.0),
     )
     steps = sorted({step - measurements.start for step in settings.prior.steps})
     require(
@@ -106,7 +110,8 @@ def _bins(
     for step in steps:  # no grid resolves the kink, and the switch's time is never known exactly
         excess[np.abs(times - step) < 2 * times[-1] / 400] = np.nan
     if len(times) == 1:
-        bins = binned(np.array([0.5]), excess, sensors, 0.0)
+        bins, stated = binned(np.array([0.5]), excess, sensors, 0.0), measurements.sd
+        bins = bins if stated is None else bins._replace(noise=stated[bins.sensor] / np.nanmean(stated))
     else:
         width = every or (times[-1] / _BINS if len(times) > 1.5 * _BINS else 0.0)
         rows = rows_every(
@@ -131,4 +136,5 @@ def uncertainty_of(settings: Settings, positions: Array, length: float) -> Uncer
         (sensors.position_sd or 0) <= length / 10,
         "sensors.position_sd is over a tenth of the body's length. Give it in metres.",
     )
-    return Uncertainty(*(default if value is None else value for value, default in zip(given, usual, strict=True)))
+    sds: Any = (default if value is None else value for value, default in zip(given, usual, strict=True))
+    return Uncertainty(*sds)._replace(emissivity=emissivity_prior(body))

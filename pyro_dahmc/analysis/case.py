@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,6 +23,18 @@ MAX_STORED_VALUES = 1_000_000_000
 _THIN_ABOVE = 15_000
 # A standard thermocouple's tolerance is 0.75% or more of the reading; 0.5 K is a usual offset.
 THERMOCOUPLE = 0.5, 0.0075
+
+
+class Sampleable(Protocol):
+    """One case, or a campaign of several."""
+
+    @property
+    def model(self) -> Any: ...
+
+    @property
+    def solver(self) -> Any: ...
+
+    def search_from(self) -> tuple[Array, Array]: ...
 
 
 @dataclass(frozen=True)

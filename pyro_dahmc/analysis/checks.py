@@ -10,9 +10,10 @@ from scipy import special
 
 from pyro_dahmc.analysis.case import Case
 from pyro_dahmc.analysis.grid_choice import GridError
+from pyro_dahmc.analysis.physics import physics_notes, physics_warnings
 from pyro_dahmc.analysis.settings import Settings
 from pyro_dahmc.fin.basis import MAX_DEGREE
-from pyro_dahmc.sampler.statistics import LOW_SECOND_STAGE
+from pyro_dahmc.sampler.statistics import ESS, LOW_SECOND_STAGE, R_HAT
 from pyro_dahmc.support.arrays import Array
 
 _RARE = 1e-4  # how unlikely something must be under the model to be worth a warning
@@ -53,15 +54,15 @@ def _completeness(evidence: Evidence) -> Iterator[str]:
 
 def _mixing(evidence: Evidence) -> Iterator[str]:
     summary = evidence.summary
-    if not summary["r_hat_max"] < 1.01:
+    if not summary["r_hat_max"] < R_HAT:
         yield (
-            f"The chains disagree: R-hat is {summary['r_hat_max']:.3f}, and should be below 1.01. "
+            f"The chains disagree: R-hat is {summary['r_hat_max']:.3f}, and should be below {R_HAT}. "
             "Raise mcmc.warmup_steps and mcmc.num_samples."
         )
-    if not summary["ess"]["min"] >= 400:
+    if not summary["ess"]["min"] >= ESS:
         yield (
             f"The effective sample size (ESS) is only {summary['ess']['min']:.0f}, so the intervals are noisy. "
-            "Raise mcmc.num_samples until it is over 400."
+            f"Raise mcmc.num_samples until it is over {ESS}."
         )
     if summary["divergences"]:
         yield (
@@ -164,7 +165,8 @@ def _physics(evidence: Evidence) -> Iterator[str]:
     summary, case = evidence.summary, evidence.case
     if not case.h_per_biot:
         return
-    h, upper = summary["h_effective"], evidence.fields["h"].sel(statistic="upper")
+    yield from physics_warnings(case, evidence.settings.body, summary)
+    h, upper = summary["h_convective"] or summary["h_effective"], evidence.fields["h"].sel(statistic="upper")
     if h["upper"] < 0 or (summary["form"] == "field" and upper.min() < 0):
         time, place = np.unravel_index(upper.to_numpy().argmin(), upper.shape)
         where = "" if h["upper"] < 0 else f" near t = {float(upper.t[time]):.4g} s, x = {float(upper.x[place]):.3g} m"
@@ -204,6 +206,7 @@ def notes_for(evidence: Evidence) -> list[str]:
         notes.append(
             "The data do not tell the conductivity: its figure is merely the prior, and h is only as good as that."
         )
+    notes += physics_notes(evidence.case, evidence.settings.body, summary) if evidence.case.h_per_biot else ()
     if (factor := getattr(evidence.case.model, "widening", 1.0)) >= 1.5:
         notes.append(
             f"The sensors are further off than is usual, so their tolerances were taken {factor:.1f} times as wide."

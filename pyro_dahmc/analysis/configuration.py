@@ -18,7 +18,7 @@ from pyro_dahmc.support.trees import map_leaves
 from pyro_dahmc.tables.text import decode, read_bytes
 
 _GROUPS = {"surrogate": SURROGATES, "sampler": SAMPLERS, "budget": ("laptop", "paper")}
-_RIG_SECTIONS = ("body", "ends", "data", "sensors", "prior", "noise", "problem", "solver")
+_RIG_SECTIONS = ("body", "ends", "data", "sensors", "prior", "noise", "problem", "solver", "runs")
 # Setting one of a pair replaces the other, where the rig file gave that.
 _ALTERNATIVES = {"data.ambient": "data.ambient_column", "prior.sd": "prior.h_sd", "ends.power": "ends.power_column"}
 
@@ -70,7 +70,18 @@ def read_rig(path: str) -> dict[str, Any]:
         require("${" not in str(value), f"The rig file {path} must hold plain values, but {key} is '{value}'.")
     if flat.get("data.path"):
         flat["data.path"] = map_leaves(lambda name: str(file.parent / str(name)), flat["data.path"])
-    return {key: value for key, value in flat.items() if key in known}
+    require(isinstance(flat.get("runs") or [], list), f"runs in {path} must be a list, each with a name and a path.")
+    for run in flat.setdefault("runs", []) or ():
+        for owner in (run, run.get("data")) if isinstance(run, dict) else ():
+            if isinstance(owner, dict) and owner.get("path"):
+                owner["path"] = map_leaves(lambda name: str(file.absolute().parent / str(name)), owner["path"])
+    return {key: value for key, value in flat.items() if key in known and (value or key != "runs")}
+
+
+def with_changes(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """A change to one of a pair of alternatives returns the other to its default."""
+    others = [other for pair in _ALTERNATIVES.items() for key, other in (pair, pair[::-1]) if key in changes]
+    return values | {key: preset("settings")[key] for key in others} | changes
 
 
 def resolve(values: dict[str, Any], chosen: Any) -> Settings:
@@ -78,6 +89,7 @@ def resolve(values: dict[str, Any], chosen: Any) -> Settings:
     if values["rig"]:
         replaced = {other for pair in _ALTERNATIVES.items() for key, other in (pair, pair[::-1]) if key in chosen}
         rig = read_rig(str(values["rig"]))
+        replaced |= {"body.profile"} if {"body.thickness", "body.diameter"} & {*chosen} else set()
         values = values | {key: value for key, value in rig.items() if key not in {*chosen, *replaced}}
     known, tree = preset("settings"), OmegaConf.create()
     with typed_errors():
@@ -91,6 +103,8 @@ def resolve(values: dict[str, Any], chosen: Any) -> Settings:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple | range) or np.ndim(value) > 0:
         return [_plain(entry) for entry in value]
     if isinstance(value, str | Path):

@@ -27,10 +27,14 @@ def describe(draws: Array) -> Array:
 
 def draws_of(case: Case, mcmc: BatchedMCMC) -> tuple[dict[str, Array], Array]:
     """The named draws ``(chain, draw, ...)``, and the forward map's parameters ``(chain * draw, P)``."""
-    samples = {name: to_array(value) for name, value in mcmc.get_samples(group_by_chain=True).items()}
-    named = {name: to_array(value) for name, value in case.model.unwhiten(to_tensor(samples["z"])).items()}
-    z = samples["z"].reshape(-1, samples["z"].shape[-1])
-    return named | {"sigma": samples["sigma"]}, case.model.parameters(np.c_[np.zeros(len(z)), z])
+    samples = mcmc.get_samples(group_by_chain=True)
+    return named_draws(case, to_array(samples["z"]), to_array(samples["sigma"]))
+
+
+def named_draws(case: Case, z: Array, sigma: Array) -> tuple[dict[str, Array], Array]:
+    named = {name: to_array(value) for name, value in case.model.unwhiten(to_tensor(z)).items()}
+    z = z.reshape(-1, z.shape[-1])
+    return named | {"sigma": sigma}, case.model.parameters(np.c_[np.zeros(len(z)), z])
 
 
 def figures_of(draws: Array) -> dict[str, float]:

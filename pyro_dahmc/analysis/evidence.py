@@ -20,6 +20,7 @@ from pyro_dahmc.training.gauss_newton import find_laplace
 from pyro_dahmc.training.jacobian import by_differences
 
 _PASSES = 4
+_STATED_SD = 0.2  # of the logarithm of an uncertainty that the table states
 
 
 class Scales(NamedTuple):
@@ -47,10 +48,10 @@ def usual_scales(case: Case, settings: Settings) -> tuple[Scales, Scales]:
     setup: Any = case.solver.setup
     floor, nothing, sensors = 1e-4 * np.abs(case.observations).max() + 1e-9, np.zeros(0), settings.sensors
     if case.problem.steady:
-        centre = Scales(
-            np.log([case.model.noise_shape / case.model.noise_rate / 2]), nothing, nothing, nothing, nothing
-        )
-        return centre, centre._replace(white=np.full(1, 1.2))
+        stated = case.measurements.sd
+        level = case.model.noise_shape / case.model.noise_rate / 2 if stated is None else np.nanmean(stated)
+        centre = Scales(np.log([float(level)]), nothing, nothing, nothing, nothing)
+        return centre, centre._replace(white=np.full(1, 1.2 if stated is None else _STATED_SD))
     white = np.log(
         [max(noise_level(case.measurements.values[:, sensor]), floor) for sensor in np.unique(setup.bins.sensor)]
     )
@@ -67,6 +68,7 @@ def usual_scales(case: Case, settings: Settings) -> tuple[Scales, Scales]:
 def whitener_of(bins: Bins, scales: Scales, rows: Any = slice(None)) -> Whitener:
     own = np.unique(bins.sensor, return_inverse=True)[1][rows]
     white = np.exp(scales.white)[own % len(scales.white)] / np.sqrt(bins.counts[rows])
+    white = white if bins.noise is None else white * bins.noise[rows]
     slow, memory = (np.exp(scales.slow)[own], math.exp(scales.memory[0])) if len(scales.slow) else (0 * white, 1.0)
     return Whitener(bins.t[rows], own, white, slow, memory, float(np.sqrt(np.mean(np.exp(2 * scales.white)))))
 
@@ -104,7 +106,9 @@ class Linearised:
         self.slope = (moved - value) / steps[:, None]
         fixed = np.r_[prior.level_sd, sd]
         self.fixed = int((fixed > 0).sum())
-        self._of_sensors = np.repeat([0, 1, 0], [prior.basis.size, 3 * model.sensors, 3])[fixed > 0]
+        self._of_sensors = np.repeat([0, 1, 0], [prior.basis.size, 3 * model.sensors, len(sd) - 3 * model.sensors])[
+            fixed > 0
+        ]
         misfit = case.observations - value + (parameters - np.r_[prior.mean, mean]) @ self.slope
         varying = prior.varying_root.T @ self.slope[: prior.basis.size] if prior.variation != [0, 0] else self.slope[:0]
         self._varying_kinds = prior.varying_kinds[: len(varying)]

@@ -1,5 +1,7 @@
 """The learner that each name of a surrogate stands for."""
 
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -7,11 +9,13 @@ from pyro_dahmc.analysis.case import Case
 from pyro_dahmc.analysis.settings import SurrogateSettings
 from pyro_dahmc.analysis.surrogate_files import load_surrogate, load_warm_start
 from pyro_dahmc.fin.body_setup import BodySetup
+from pyro_dahmc.fin.setup import FinSetup
 from pyro_dahmc.fin.spikes import noise_level
 from pyro_dahmc.pinn.operator import OperatorLearner, SpectralField, field_shape
 from pyro_dahmc.pinn.pointwise import PinnSurrogate
 from pyro_dahmc.pinn.pointwise_training import GeneralLearner, PinnLearner, TrainingRecipe, paper_box
 from pyro_dahmc.support.checkpoint import Checkpoint
+from pyro_dahmc.support.progress_bars import Progress
 from pyro_dahmc.surrogates.trainer import Trainer
 from pyro_dahmc.training.learner import Fixed, InRounds, Learner, Linear
 from pyro_dahmc.training.plan import Plan
@@ -20,13 +24,15 @@ _MOST_ROUNDS = 4
 
 
 def make_learner(
-    case: Case,
+    case: Any,
     settings: SurrogateSettings,
     trainer: Trainer,
     device: torch.device,
     checkpoint: Checkpoint | None = None,
+    progress: Progress | None = None,
 ) -> Learner:
-    solver, prior = case.solver, case.model.prior
+    """For a case; or for a campaign, with the surrogates that need only its solves."""
+    solver = case.solver
     if settings.load:
         surrogate = load_surrogate(settings.load, solver).to(device)
         # A general network is valid from the prior's mean on, so it can guide the search itself.
@@ -38,7 +44,9 @@ def make_learner(
             coarse = solver.on_grid(*(max((n - 1) // settings.coarsening + 1, 4) for n in (solver.nt, solver.nx)))
             return Fixed(coarse, coarse)
         case "mlp":
-            goal = 0.04 if isinstance(solver.setup, BodySetup) else 0.02  # a rig's last percents do not pay
+            goal = (
+                0.02 if type(getattr(solver, "setup", None)) is FinSetup else 0.04
+            )  # a rig's last percents do not pay
             shape, each = (settings.width, settings.depth), settings.solves
             plan = Plan(
                 _MOST_ROUNDS * each + 1000,
@@ -50,14 +58,14 @@ def make_learner(
                 device=device,
                 remedy="Raise surrogate.solves and surrogate.steps",
             )
-            return InRounds(solver, trainer, plan, checkpoint or Checkpoint(None))
+            return InRounds(solver, trainer, plan, checkpoint or Checkpoint(None), progress or Progress(shown=False))
         case "pinn_operator":
             noise = float(np.median([noise_level(column) for column in case.measurements.values.T]))
             field = SpectralField(solver.setup, *field_shape(solver.setup, noise)).to(device)
             return OperatorLearner(
                 field, trainer, settings.width, settings.depth, settings.steps, settings.noise_weighting
             )
-    paper = settings.recipe == "paper"
+    prior, paper = case.model.prior, settings.recipe == "paper"
     trainer.optimiser = "adam" if paper else "soap"
     recipe = TrainingRecipe(settings.steps, settings.batch, paper, settings.boundary_weight, settings.noise_weighting)
     if settings.warm_start:

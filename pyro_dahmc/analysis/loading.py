@@ -7,7 +7,7 @@ import numpy as np
 
 from pyro_dahmc.analysis.settings import DataSettings, Settings
 from pyro_dahmc.errors import require
-from pyro_dahmc.fin.measurements import Measurements
+from pyro_dahmc.fin.measurements import Measurements, thinned
 from pyro_dahmc.tables.table import Table, read_table
 from pyro_dahmc.tables.units import kelvin_per_degree
 
@@ -56,7 +56,14 @@ def measurements_of(table: Table, settings: DataSettings, in_kelvin: bool = Fals
         require(window.any(), "No row lies between data.start and data.stop.")
         values, ambient = (np.nanmean(part[window], axis=0, keepdims=True) for part in (table.values, table.ambient))
         power = None if table.power is None else np.nanmean(table.power[window], keepdims=True)
-        return Measurements(np.zeros(1), table.positions, values, ambient, power), notes
+        sd = None if table.sd is None else scale * table.sd
+        measured = Measurements(np.zeros(1), table.positions, values, ambient, power, unit=table.unit, sd=sd)
+        if settings.most_positions and np.isfinite(values).sum() > settings.most_positions:
+            measured = thinned(measured, settings.most_positions)
+            notes.append(
+                f"The {len(table.positions)} positions were smoothed to {len(measured.positions)} (data.most_positions)."
+            )
+        return measured, notes
     seen = np.isfinite(table.values).sum(1)
     usable = np.flatnonzero(window & (seen > len(table.names) / 2))
     require(
@@ -72,4 +79,6 @@ def measurements_of(table: Table, settings: DataSettings, in_kelvin: bool = Fals
     times = table.times[rows] - table.times[rows.start]
     require(len(np.unique(times)) >= 3, "At least 3 different times are needed.")
     power, start = None if table.power is None else table.power[rows], float(table.times[rows.start])
-    return Measurements(times, table.positions, table.values[rows], table.ambient[rows], power, start), notes
+    return Measurements(
+        times, table.positions, table.values[rows], table.ambient[rows], power, start, table.unit
+    ), notes

@@ -6,7 +6,9 @@ from pathlib import Path
 import xarray as xr
 
 from pyro_dahmc._version import __version__
+from pyro_dahmc.analysis.campaign_summary import runs_table
 from pyro_dahmc.analysis.result import BiotResult
+from pyro_dahmc.analysis.runs import folder_name
 from pyro_dahmc.analysis.summarise import FORMAT_VERSION
 from pyro_dahmc.errors import InputError, require
 from pyro_dahmc.support.files import replacing, write_json
@@ -20,7 +22,11 @@ def write_result(folder: Path, result: BiotResult) -> None:
     groups = result.groups | {"posterior": result.groups["posterior"].assign_attrs(stamp)}
     with replacing(folder / "posterior.nc") as scratch:
         xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(scratch, engine="h5netcdf")
-    for name in map(str, result.groups["predictions"]):
+    for name, run in result.runs.items():
+        write_result(folder / "runs" / folder_name(name), run)
+    if result.runs:
+        write_csv(folder / "runs.csv", runs_table(result.summary))
+    for name in map(str, result.groups.get("predictions", ())):
         frame = result.field(name).reset_coords(drop=True).to_dataframe(["t", "x"]).reset_index()
         write_csv(folder / f"{name}.csv", frame)
     write_json(folder / "summary.json", result.summary)
@@ -35,7 +41,10 @@ def load_result(path: str | Path) -> BiotResult:
             attributes, version = tree.attrs, int(tree.attrs["format_version"])
             require(version <= FORMAT_VERSION, f"{file} has format version {version}: upgrade pyro_dahmc to read it.")
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-            return BiotResult(json.loads(attributes["summary"]), json.loads(attributes["settings"]), groups)
+        summary = json.loads(attributes["summary"])
+        require("parameters" not in summary, f"{file} is a calibration's result: open it with ArviZ or xarray.")
+        runs = {name: load_result(file.parent / "runs" / folder_name(name)) for name in summary.get("runs", ())}
+        return BiotResult(summary, json.loads(attributes["settings"]), groups, runs)
     except InputError:
         raise
     except (OSError, KeyError, ValueError):

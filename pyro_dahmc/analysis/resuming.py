@@ -25,10 +25,12 @@ def open_checkpoint(folder: Path | None, settings: Settings) -> Checkpoint:
     return checkpoint
 
 
-def claim_checkpoint(checkpoint: Checkpoint, measurements: Measurements, settings: Settings) -> None:
+def claim_checkpoint(checkpoint: Checkpoint, measurements: list[Measurements], settings: Settings) -> None:
     """More draws extend a run, and its file may move. Any other change is refused."""
-    readings = {name: value for name, value in vars(measurements).items() if isinstance(value, np.ndarray)}
-    identity = {"the data": digest(readings), **identity_of(settings)}
-    checkpoint.claim("settings", identity, free=("mcmc.num_samples",))
+    readings = [
+        {name: value for name, value in vars(run).items() if isinstance(value, np.ndarray)} for run in measurements
+    ]
+    identity = {"the data": digest(readings if len(readings) > 1 else readings[0]), **identity_of(settings)}
+    checkpoint.claim("settings", identity, free=("mcmc.num_samples", "runs"))
     path = map_leaves(lambda name: name and str(Path(name).expanduser().absolute()), settings.data.path)
-    checkpoint.save("latest", {"mcmc.num_samples": settings.mcmc.num_samples, "data.path": path})
+    checkpoint.save("latest", {"mcmc.num_samples": settings.mcmc.num_samples, "data.path": path, "runs": settings.runs})

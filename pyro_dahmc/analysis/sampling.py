@@ -1,18 +1,20 @@
 """Training a case's surrogate, and running its chains."""
 
 import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
-from pyro_dahmc.analysis.case import Case
+from pyro_dahmc.analysis.case import Sampleable
 from pyro_dahmc.analysis.settings import SamplerSettings, Settings
 from pyro_dahmc.kernels.batched import BatchedMCMC
 from pyro_dahmc.kernels.catalogue import KERNELS
 from pyro_dahmc.kernels.life_cycle import Kernel
 from pyro_dahmc.kernels.model_density import Sites
+from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.checkpoint import Checkpoint
 from pyro_dahmc.support.tensors import seeded, to_tensor
 from pyro_dahmc.surrogates.network import ResidualNetwork
@@ -28,7 +30,7 @@ class Trained:
     seconds: float
 
 
-def train_surrogate(case: Case, learner: Learner, checkpoint: Checkpoint | None = None) -> Trained:
+def train_surrogate(case: Sampleable, learner: Learner, checkpoint: Checkpoint | None = None) -> Trained:
     started = time.perf_counter()
     laplace = find_laplace(case.model, learner.localise, *case.search_from(), learner.max_iterations)
     learner.fit(case.model, laplace)
@@ -39,7 +41,11 @@ def train_surrogate(case: Case, learner: Learner, checkpoint: Checkpoint | None 
 
 
 def make_kernel(
-    case: Case, trained: Trained, sampler: SamplerSettings, device: str = "cpu", checkpoint: Checkpoint | None = None
+    case: Sampleable,
+    trained: Trained,
+    sampler: SamplerSettings,
+    device: str = "cpu",
+    checkpoint: Checkpoint | None = None,
 ) -> Kernel:
     learner, model = trained.learner, case.model.to(device)
     models = [model.with_forward(learner.surrogate.to(device))]
@@ -71,9 +77,26 @@ def starting_values(trained: Trained, chains: int, seed: int, device: str = "cpu
     return {"sigma": positions[:, 0], "z": positions[:, 1:]}
 
 
-def make_mcmc(case: Case, trained: Trained, settings: Settings, checkpoint: Checkpoint | None = None) -> BatchedMCMC:
+class PatientMCMC(BatchedMCMC):
+    """Its draws are doubled, up to ``most``, until the positions ``(chain, draw, coordinate)`` have ``converged``."""
+
+    label, most = "", 0
+    converged: Callable[[Array], bool]
+
+    def _phases(self, draws: list[Array]) -> Iterator[tuple[str, int, bool]]:
+        for phase, count, kept in super()._phases(draws):
+            yield phase + self.label, count, kept
+        while self.num_samples < self.most and not self.converged(np.stack(draws, axis=1)):
+            more = min(self.num_samples, self.most - self.num_samples)
+            self.num_samples += more
+            yield f"Not yet converged: sampling on{self.label}", more, True
+
+
+def make_mcmc(
+    case: Sampleable, trained: Trained, settings: Settings, checkpoint: Checkpoint | None = None
+) -> PatientMCMC:
     chains = settings.mcmc.num_chains
-    return BatchedMCMC(
+    return PatientMCMC(
         make_kernel(case, trained, settings.sampler, settings.device, checkpoint),
         settings.mcmc.num_samples,
         settings.mcmc.warmup_steps,

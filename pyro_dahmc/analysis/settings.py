@@ -9,6 +9,7 @@ from pyro_dahmc.fin.problem import ENDS, check_grid
 from pyro_dahmc.tables.options import TableOptions
 
 SAMPLERS = ("da_hmc", "da_nuts", "da_mala", "da_rwmh", "hmc", "mala", "rwmh")
+NONLINEAR = "body.conductivity_table", "body.specific_heat_table", "body.emissivity"
 #: With these values a body has the paper's model, as it had in the first release.
 PAPERS_MODEL: dict[str, Any] = {
     "body.conductivity_sd": 0.0,
@@ -21,6 +22,7 @@ PAPERS_MODEL: dict[str, Any] = {
     "prior.steps": [],
     "ends.start": "measured",
     "ends.stop": "measured",
+    **dict.fromkeys(("body.profile", *NONLINEAR)),
 }
 SURROGATES = ("mlp", "linear", "coarse", "pinn", "pinn_general", "pinn_operator")
 
@@ -34,9 +36,13 @@ class DataSettings(TableOptions):
     every: float | None
     start: float | None
     stop: float | None
+    surroundings: float | None
+    most_positions: int | None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require(math.isfinite(self.surroundings or 0), "data.surroundings must be finite.")
+        require(self.most_positions is None or self.most_positions >= 4, "data.most_positions must be at least 4.")
         require_positive("data.", self, "every", "stop")
         require_not_negative("data.", self, "ambient_sd")
         self.path = (
@@ -64,8 +70,14 @@ class BodySettings:
     specific_heat: float | None
     conductivity: float | None
     conductivity_sd: float | None
+    profile: list[Any] | None
+    conductivity_table: list[Any] | None
+    specific_heat_table: list[Any] | None
+    emissivity: float | None
+    emissivity_sd: float | None
 
     def __post_init__(self) -> None:
+        self._check_physics()
         sizes = {"disc": ("thickness",), "rod": ("diameter",), "bar": ("area", "perimeter")}
         numbers = ("thickness", "diameter", "area", "perimeter", "density", "specific_heat", "conductivity")
         require_choice("body.shape", self.shape, (None, *sizes))
@@ -73,10 +85,19 @@ class BodySettings:
         require_not_negative("body.", self, "conductivity_sd")
         require(self.cooled_faces in (1, 2), "body.cooled_faces must be 1 or 2.")
         if self.shape is None:
-            given = any(getattr(self, name) is not None for name in (*numbers, "start", "stop"))
+            given = any(
+                getattr(self, name) is not None for name in (*numbers, "start", "stop", "profile", "emissivity")
+            )
             require(not given, "The body has no shape: set body.shape to disc, rod or bar.")
             return
-        missing = [name for name in (*sizes[self.shape], *numbers[-3:]) if getattr(self, name) is None]
+        if self.profile:
+            require(self.shape != "bar", "body.profile is a disc's thickness or a rod's diameter. A bar has none.")
+            require(
+                getattr(self, sizes[self.shape][0]) is None,
+                f"Give body.profile or body.{sizes[self.shape][0]}, not both.",
+            )
+        needed = *(() if self.profile else sizes[self.shape]), *numbers[-3:]
+        missing = [name for name in needed if getattr(self, name) is None]
         require(
             set(missing) <= {"density", "specific_heat"},  # which steady data do without
             f"A {self.shape} needs {', '.join(f'body.{name}' for name in missing)}, in SI units.",
@@ -89,6 +110,35 @@ class BodySettings:
             (self.conductivity_sd or 0) <= (self.conductivity or 0),
             "body.conductivity_sd must not exceed the conductivity.",
         )
+
+    def _check_physics(self) -> None:
+        self.profile = _pairs(self.profile, "body.profile", "a position and a thickness or diameter, in metres")
+        for name in "conductivity", "specific_heat":
+            table = _pairs(getattr(self, f"{name}_table"), f"body.{name}_table", "a temperature and a value")
+            setattr(self, f"{name}_table", table)
+            if table and getattr(self, name) is None:
+                setattr(self, name, table[0][1])
+        require(self.emissivity is None or 0 <= self.emissivity <= 1, "body.emissivity must be from 0 to 1.")
+        require(0 <= (self.emissivity_sd or 0) <= 0.5, "body.emissivity_sd must be from 0 to 0.5.")
+        require(self.emissivity_sd is None or self.emissivity is not None, "body.emissivity_sd needs body.emissivity.")
+
+
+def _pairs(table: Any, name: str, meaning: str) -> list[list[float]] | None:
+    """In ascending order."""
+    if table is None:
+        return None
+    usage = f"{name} must be a list of two or more pairs, each {meaning}, such as [[0.1, 0.02], [0.2, 0.01]]."
+    try:
+        pairs = [[float(place), float(value)] for place, value in table]
+    except (TypeError, ValueError):
+        raise InputError(usage) from None
+    require(len(pairs) > 1 and all(math.isfinite(place + value) for place, value in pairs), usage)
+    require(all(value > 0 for _, value in pairs), f"The second number of each pair in {name} must be positive.")
+    places = [place for place, _ in pairs]
+    require(
+        places in (sorted(places), sorted(places)[::-1]), f"The pairs of {name} must be in order of their first number."
+    )
+    return pairs if places == sorted(places) else pairs[::-1]
 
 
 @dataclass
@@ -214,10 +264,12 @@ class McmcSettings:
     num_chains: int
     num_samples: int
     warmup_steps: int
+    most_samples: int | None = None
 
     def __post_init__(self) -> None:
         require_positive("mcmc.", self, "num_chains")
         require(self.num_samples >= 8, "mcmc.num_samples must be at least 8, or the chains cannot be diagnosed.")
+        require_positive("mcmc.", self, "most_samples")
         require(self.warmup_steps >= 0, "mcmc.warmup_steps must not be negative.")
 
 
@@ -238,6 +290,7 @@ class SolverSettings:
 class Settings:
     data: DataSettings
     rig: str | None
+    runs: list[Any]
     body: BodySettings
     ends: EndSettings
     problem: ProblemSettings
@@ -268,8 +321,15 @@ class Settings:
             require(has_body or name == "data.steady", f"{name} needs a body: describe it with rig=FILE.")
             require(
                 not self.surrogate.name.startswith("pinn"),
-                f"surrogate={self.surrogate.name} cannot serve {name}. Use surrogate=mlp, coarse or linear.",
+                f"surrogate={self.surrogate.name} cannot serve {name}. Use surrogate=mlp or linear.",
             )
+        require(has_body or not self.runs, "runs need a body: describe it in the rig file.")
+        require(
+            self.data.surroundings is None or self.body.emissivity is not None,
+            "data.surroundings needs body.emissivity.",
+        )
+        for name in sorted({*self.rig_options(asked=True)} & {*NONLINEAR}) if self.surrogate.name == "coarse" else ():
+            raise InputError(f"surrogate=coarse cannot serve {name}: it has no gradient there. Use surrogate=mlp.")
         _check_device(self.device)
 
     def rig_options(self, asked: bool = False) -> list[str]:

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,59 +10,41 @@ import xarray as xr
 from pyro_dahmc.analysis.answers import answer_draws, uninformed_stretches
 from pyro_dahmc.analysis.case import Case
 from pyro_dahmc.analysis.checks import Evidence, notes_for, warnings_for
-from pyro_dahmc.analysis.draws import draws_of, figures_of, spread_evenly
+from pyro_dahmc.analysis.draws import figures_of, named_draws
+from pyro_dahmc.analysis.fitted import Fitted, mixing
 from pyro_dahmc.analysis.forms import Forms
 from pyro_dahmc.analysis.grid_choice import GridError
 from pyro_dahmc.analysis.result import BiotResult
 from pyro_dahmc.analysis.result_arrays import DIMS, context_group, exact_fit, field_group, posterior_group
-from pyro_dahmc.analysis.sampling import Trained
 from pyro_dahmc.analysis.settings import Settings
-from pyro_dahmc.kernels.batched import BatchedMCMC
-from pyro_dahmc.kernels.export import chain_records, draws_dataset, effective_sizes, r_hats, statistics_dataset
-from pyro_dahmc.kernels.pyro_private import chain_diagnostics
+from pyro_dahmc.kernels.export import draws_dataset, statistics_dataset
 from pyro_dahmc.sampler.statistics import acceptance_rates
-from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.forking import Helper
-from pyro_dahmc.support.tensors import to_array
 from pyro_dahmc.support.versions import versions
 
 FORMAT_VERSION = 1
 
 
-def surrogate_error(case: Case, surrogate: Any, parameters: Array) -> float:
-    """The mean absolute error against the exact solver."""
-    chosen = spread_evenly(parameters, 256)
-    approximate = np.vstack([predict(surrogate, chosen[start : start + 8]) for start in range(0, len(chosen), 8)])
-    return float(np.abs(approximate - case.solver.predict(chosen)).mean())
-
-
-class Sampled(NamedTuple):
-    case: Case
-    trained: Trained
-    mcmc: BatchedMCMC
-
-
 def summarise(
-    main: Sampled, constant: Sampled | None, forms: Forms, settings: Settings, grid_error: GridError, helper: Helper
+    main: Fitted, constant: Fitted | None, forms: Forms, settings: Settings, grid_error: GridError, helper: Helper
 ) -> BiotResult:
     """``main`` is the field's run, and ``constant`` that of one h, if the data support no more."""
-    case, trained, mcmc = main
-    draws, parameters = draws_of(case, mcmc)
-    records, setup = chain_records(mcmc), case.solver.setup
+    case, records, setup = main.case, main.records, main.case.solver.setup
     runs = [main] if constant is None else [main, constant]
-    named = [values for run in runs for values in draws_of(run.case, run.mcmc)[0].values()]
-    every = np.dstack([values for values in named if values.shape[1] == records.shape[1]])
-    mixing = helper.begin(partial(_mixing, every, setup.basis.size))
+    (draws, parameters), *_ = all_draws = [named_draws(run.case, run.z, run.sigma) for run in runs]
+    diagnosed = [
+        (np.dstack(list(own.values())), run.case.solver.setup.basis.size)
+        for run, (own, _) in zip(runs, all_draws, strict=True)
+    ]
+    collect_mixing = helper.begin(partial(_mixing, diagnosed))
     fields = field_group(case, parameters, forms.uncertainty_left)
-    answers = _answers(constant or main, forms, settings)
-    error = surrogate_error(case, trained.learner.surrogate, parameters)
+    answers = _answers(runs[-1].case, all_draws[-1][1], forms, settings)
     log_likelihood, fitted, white = exact_fit(case, parameters, draws["sigma"].ravel())
-    ess, r_hat, worst_r_hat = mixing()
+    ess, r_hat, worst_r_hat = collect_mixing()
     residuals = case.observations - fitted
     first, second = acceptance_rates(records)
     average = setup.coefficients(parameters) @ setup.basis.averages()
-    refining = trained.refinement.seconds if trained.refinement else 0.0
     summary: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         **answers,
@@ -70,17 +52,13 @@ def summarise(
         "sampler": settings.sampler.name,
         "surrogate": settings.surrogate.name,
         "draws": {"chains": len(records), "each": records.shape[1]},
-        "seconds": {
-            "training": sum(run.trained.seconds for run in runs) + refining,
-            "warmup": sum(run.mcmc.seconds["warmup"] for run in runs) - refining,
-            "sampling": sum(run.mcmc.seconds["sampling"] for run in runs),
-        },
+        "seconds": {phase: sum(run.seconds[phase] for run in runs) for phase in ("training", "warmup", "sampling")},
         "ess": {"mean": ess.mean(), "min": ess.min()},
         "r_hat_max": worst_r_hat,
         "acceptance": {"first": first, "second": second},
-        "divergences": sum(int(chain_records(run.mcmc)["diverging"].sum()) for run in runs),
-        "exact_solves": sum(chain.get("exact solves", 0) for run in runs for chain in chain_diagnostics(run.mcmc)),
-        "surrogate_error": error,
+        "divergences": sum(int(run.records["diverging"].sum()) for run in runs),
+        "exact_solves": sum(run.exact_solves for run in runs),
+        "surrogate_error": main.surrogate_error,
         "biot_mean": figures_of(average),
         "h_mean": case.h_per_biot and figures_of(case.h_per_biot * average),
         "sigma": figures_of(draws["sigma"].ravel()),
@@ -107,8 +85,8 @@ def summarise(
     }
     if forms.uncertainty_left is not None:
         summary["uninformed"] = uninformed_stretches(case, parameters, forms.uncertainty_left)
-    doubts = tuple(doubt for run in runs if run.trained.learner.outcome for doubt in run.trained.learner.outcome.doubts)
-    z = to_array(mcmc.get_samples()["z"])
+    doubts = tuple(doubt for run in runs for doubt in run.doubts)
+    z = main.z.reshape(-1, main.z.shape[-1])
     evidence = Evidence(
         case, settings, summary, records, white, z, grid_error, tuple(dict.fromkeys(doubts)), fields, forms.jump
     )
@@ -123,25 +101,22 @@ def summarise(
         "constant_data": context_group(case, fitted, ess, r_hat),
     }
     if constant is not None:
-        groups["posterior_constant"] = posterior_group(constant.case, draws_of(constant.case, constant.mcmc)[0])
+        groups["posterior_constant"] = posterior_group(constant.case, all_draws[1][0])
     return BiotResult(_plain(summary), asdict(settings), groups)
 
 
-def _mixing(every: Array, coefficients: int) -> tuple[Array, Array, float]:
-    """The ESS and R-hat of Bi's coefficients, which come first, and the worst R-hat of all that varies."""
-    counted = (np.ptp(every, axis=(0, 1)) > 0) | (np.arange(every.shape[2]) < coefficients)
-    r_hat = r_hats(every[..., counted])
-    return effective_sizes(every[..., :coefficients]), r_hat[:coefficients], r_hat.max()
+def _mixing(runs: list[tuple[Array, int]]) -> tuple[Array, Array, float]:
+    """The first run's coefficients, and the worst R-hat of any."""
+    found = [mixing(*run) for run in runs]
+    return *found[0][:2], max(worst for *_, worst in found)
 
 
-def _answers(run: Sampled, forms: Forms, settings: Settings) -> dict[str, Any]:
-    is_constant = run.case.solver.setup.basis.size == 1
-    names = "h_effective", "conductivity", "heat_rate"
-    drawn = answer_draws(run.case, settings.body, draws_of(run.case, run.mcmc)[1]) if run.case.h_per_biot else {}
-    answers = {name: figures_of(drawn[name]) if drawn else None for name in names}
+def _answers(case: Case, parameters: Array, forms: Forms, settings: Settings) -> dict[str, Any]:
+    drawn = answer_draws(case, settings.body, parameters) if case.h_per_biot else {}
+    names = "h_effective", "h_convective", "conductivity", "heat_rate"
     return {
-        **answers,
-        "form": "constant" if is_constant else "field",
+        **{name: figures_of(drawn[name]) if name in drawn else None for name in names},
+        "form": "constant" if case.solver.setup.basis.size == 1 else "field",
         "log_odds_of_field": forms.log_odds,
         "uninformed": [],
     }

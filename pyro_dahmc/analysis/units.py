@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pyro_dahmc.analysis.settings import BodySettings, ProblemSettings
 from pyro_dahmc.errors import require
 
@@ -14,17 +16,25 @@ class Coefficients(NamedTuple):
     h_per_biot: float | None = None  # W/(m2 K)
 
 
-def volume_per_area(body: Any) -> float:
-    if body.shape == "disc":
-        return body.thickness / body.cooled_faces
-    return body.diameter / 4 if body.shape == "rod" else body.area / body.perimeter
+def size_at(body: Any, x: Any = None) -> Any:
+    """The thickness or diameter. With no ``x``, the nominal one: the mean of a profile's entries."""
+    if not body.profile:
+        return body.thickness if body.shape == "disc" else body.diameter
+    places, sizes = np.transpose(body.profile)
+    return float(sizes.mean()) if x is None else np.interp(x, places, sizes)
+
+
+def volume_per_area(body: Any, x: Any = None) -> Any:
+    if body.shape == "bar":
+        return body.area / body.perimeter
+    return size_at(body, x) / (body.cooled_faces if body.shape == "disc" else 4)
 
 
 def perimeter_at(body: Any, x: Any) -> Any:
     """The cooled area for each metre along the body."""
     if body.shape == "disc":
         return 2 * math.pi * x * body.cooled_faces
-    return (math.pi * body.diameter if body.shape == "rod" else body.perimeter) + 0 * x
+    return (math.pi * size_at(body, x) if body.shape == "rod" else body.perimeter) + 0 * x
 
 
 def from_body(body: BodySettings, inner: float, outer: float, steady: bool = False) -> Coefficients:

@@ -16,6 +16,7 @@ class Bins(NamedTuple):
     counts: Array
     row_t: Array
     row_bin: Array
+    noise: Array | None = None  # of each, over the mean, where a table states it
 
 
 def binned(times: Array, values: Array, sensors: Array, width: float) -> Bins:

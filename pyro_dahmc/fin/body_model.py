@@ -1,6 +1,8 @@
 """The prior and the Pyro model of a real rig."""
 
+import copy
 import math
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,13 +51,14 @@ class Uncertainty(NamedTuple):
     position: float
     ambient: float
     conductivity: float
+    emissivity: tuple[float, float] | None = None  # its mean too
 
     def mean_and_sd(self, sensors: int) -> tuple[Array, Array]:
         """Of the parameters after Bi's. The conductivity is log-normal, with the given value as its mean."""
         log_sd = math.sqrt(math.log1p(self.conductivity**2))
-        return np.r_[np.zeros(3 * sensors + 2), -(log_sd**2) / 2], np.r_[
-            np.repeat(self[:3], sensors), _SWITCH_SD, self.ambient, log_sd
-        ]
+        emissivity = np.reshape(self.emissivity or [], (2, -1))
+        mean = np.r_[np.zeros(3 * sensors), emissivity[0], 0, 0, -(log_sd**2) / 2]
+        return mean, np.r_[np.repeat(self[:3], sensors), emissivity[1], _SWITCH_SD, self.ambient, log_sd]
 
 
 class BodyModel(BiotModel):
@@ -86,11 +89,31 @@ class BodyModel(BiotModel):
         )
         RegressionModel.__init__(self, solver, data, np.r_[prior.mean, mean], root, noise_shape, self.noise_rate, dof)
 
+    def places(self) -> dict[str, slice]:
+        """Of each kind of parameter, among the parameters and equally in ``z``."""
+        sizes = {"alpha": self.prior.basis.size} | dict.fromkeys(("offset", "gain", "position_error"), self.sensors)
+        sizes |= {"emissivity": 1} if self.uncertainty.emissivity else {}
+        sizes |= dict.fromkeys(("switch_shape", "ambient_error", "log_conductivity_ratio"), 1)
+        return {
+            name: slice(end - sizes[name], end) for name, end in zip(sizes, accumulate(sizes.values()), strict=True)
+        }
+
     def _named(self, parameters: Any) -> dict[str, Any]:
-        names = "alpha", "offset", "gain", "position_error", "switch_shape", "ambient_error", "log_conductivity_ratio"
-        ends = np.cumsum([0, self.prior.basis.size, *[self.sensors] * 3, 1, 1, 1])
-        named = {name: parameters[..., start:stop] for name, start, stop in zip(names, ends, ends[1:], strict=False)}
-        return named | {"alpha": self._setup.coefficients(parameters)}
+        return {name: parameters[..., places] for name, places in self.places().items()} | {
+            "alpha": self._setup.coefficients(parameters)
+        }
+
+    def mean_and_root(self) -> tuple[Array, Array]:
+        return self._regression.mean, self._regression.root.T
+
+    def with_sds(self, sds: Array) -> "BodyModel":
+        """With other prior sds of the parameters after Bi's."""
+        model = copy.copy(self)
+        model.calibration_sd = sds
+        model._regression = self._regression._replace(
+            root=np.ascontiguousarray(block_diag(self.prior.root.T, np.diag(sds)))
+        )
+        return model.to(self.device)
 
     def position_of(self, parameters: Array, sigma: float) -> Array:
         mean, root = self._regression[:2]

@@ -17,8 +17,8 @@ from pyro_dahmc.support.arrays import Array
 
 
 class BodySetup(FinSetup):
-    """After Bi's coefficients come each sensor's offset, gain and displacement; then the shape of the boundary
-    conditions after a switch, the ambient's error, and log(k / k0).
+    """After Bi's coefficients come each sensor's offset, gain and displacement; then any emissivity, the shape
+    of the boundary conditions after a switch, the ambient's error, and log(k / k0).
 
     The coefficients among the parameters are those of h / k. Near a steady state the data fix only that ratio, and
     against log k it would be a thin, curved ridge.
@@ -34,7 +34,8 @@ class BodySetup(FinSetup):
     ) -> None:
         self.problem, self.basis, self.sensors, self.bins, self.whitener = problem, basis, sensors, bins, whitener
         self.t, self.x, self._sensor_of = bins.t, sensors[bins.sensor], bins.sensor
-        self.size, count = basis.size + 3 * len(sensors) + 3, len(bins.t)
+        self.radiates = bool(problem.material and problem.material.radiance)
+        self.size, count = basis.size + 3 * len(sensors) + 3 + self.radiates, len(bins.t)
         orders = np.arange(3)  # the temperature, and its first two derivatives in x
         self.samples = Samples(
             np.tile(bins.row_t, 3),
@@ -66,7 +67,7 @@ class BodySetup(FinSetup):
         return self.split(parameters)[0] * math.e ** parameters[..., -1:]
 
     def _displacements(self, parameters: Any) -> Any:
-        return parameters[..., -3 - len(self.sensors) : -3]
+        return parameters[..., self.basis.size + 2 * len(self.sensors) : self.basis.size + 3 * len(self.sensors)]
 
     def stretch(self, parameters: Any) -> Any:
         """The true length over the nominal one: ``(..., 1)``."""
@@ -105,7 +106,11 @@ class BodySetup(FinSetup):
             for kind, measured, flux in zip(self.problem.ends, ends, nominal[1:3], strict=True)
         )
         join: Any = torch.cat if torch.is_tensor(parameters) else np.concatenate
-        return join([self.split(parameters)[0] * stretch**2, capacity - 1], -1), capacity, initial, left, right
+        alpha = join([self.split(parameters)[0] * stretch**2, capacity - 1], -1)
+        if material := self.problem.material:
+            radiance = material.radiance * parameters[..., -4:-3] * capacity
+            capacity = join([capacity, radiance, parameters[..., -2:-1]], -1)
+        return alpha, capacity, initial, left, right
 
     def readings(self, temperatures: Any, parameters: Any) -> Any:
         count, shift = len(self.t), self._shifts(parameters)[..., self._sensor_of]
@@ -115,11 +120,17 @@ class BodySetup(FinSetup):
 
     def signature(self, with_points: bool) -> dict[str, Array]:
         noise = {"noise": self.whitener.factor} if with_points and self.whitener else {}
-        return super().signature(with_points) | noise
+        return super().signature(with_points) | noise | self._physics()
+
+    def _physics(self) -> dict[str, Array]:
+        section, material = self.problem.section, self.problem.material
+        profile = {"profile": np.r_[section.places, section.sizes]} if section else {}
+        return profile | ({"material": material.fingerprint()} if material else {})
 
     def fingerprint(self) -> Array:
         kinds = [ENDS.index(kind) + 1.0 for kind in self.problem.ends]
-        return np.r_[kinds, self.problem.steady, np.array(self.basis.steps) / self.problem.duration]
+        steps = np.array(self.basis.steps) / self.problem.duration
+        return np.r_[kinds, self.problem.steady, steps, -np.ones(len(self._physics()))]
 
 
 def between_sensors(sensors: Array, values: Array) -> Callable[[Array], Array]:

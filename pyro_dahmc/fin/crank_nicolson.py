@@ -4,6 +4,7 @@ With v = x^(c2 / 2 c1) u, time level n solves ``A_n v_n = f_n + boundary values`
 -1 beside the diagonal, and Bi enters the diagonal only. The explicit half of the scheme is then just
 ``f_(n+1) = weight * mass * v_n - f_n``, and the adjoint is the same recurrence run backwards in time.
 An end with a given flux is a half cell, beside a ghost node whose boundary value is that flux.
+A section A(x) that varies has v = sqrt(A) u. Under a nonlinear material, u is Kirchhoff's variable: see ``material``.
 """
 
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 from numba import njit
 
 from pyro_dahmc.fin.lanes import LANES, constant, divide, load, multiply, multiply_add, multiply_subtract, store, zeros
+from pyro_dahmc.fin.material import MASS, STATE_ROWS, Tables, begin, linearise, remember
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.compiling import compiled
 
@@ -36,6 +38,7 @@ class Scheme(NamedTuple):
     scale: Array  # v / u at each node
     capacity_varies: bool  # then the last coefficient is the capacity less 1
     drift: Array  # the source that a changing ambient temperature gives, for each level, over the weight
+    tables: Tables
 
 
 class Stencil(NamedTuple):
@@ -71,6 +74,7 @@ class _Workspace(NamedTuple):
     pivots: Any  # for each node: the inverse pivot, the reduced right side, and the source
     basis: Array  # flat
     blocks: tuple[Array, Array, Array]  # of the basis, the scheme's diagonal, and this one
+    state: Array  # of a nonlinear material
 
 
 @_compiled
@@ -79,9 +83,8 @@ def _workspace(scheme: Scheme, alpha: Any) -> _Workspace:
     diagonal = zeros(alpha, padded)
     blocks = scheme.space_basis.reshape(-1, LANES), scheme.diagonal.reshape(-1, LANES), diagonal.reshape(-1, LANES)
     amplitudes, values, pivots = zeros(alpha, len(scheme.space_basis)), zeros(alpha, padded), zeros(alpha, 3 * padded)
-    return _Workspace(
-        _sum_over_time(scheme, alpha), amplitudes, diagonal, values, pivots, scheme.space_basis.ravel(), blocks
-    )
+    series, state = _sum_over_time(scheme, alpha), np.zeros((STATE_ROWS, padded if len(scheme.tables.kelvin) else 0))
+    return _Workspace(series, amplitudes, diagonal, values, pivots, scheme.space_basis.ravel(), blocks, state)
 
 
 @_inlined
@@ -125,14 +128,14 @@ def _fill_stretch(scheme: Scheme, first: int, count: int, work: _Workspace) -> i
 
 @_inlined
 def _sweep(
-    scheme: Scheme, weight: Any, upwards: bool, work: _Workspace, value: Any, next_value: Any, keep: bool
+    scheme: Scheme, mass: Array, weight: Any, upwards: bool, work: _Workspace, value: Any, next_value: Any, keep: bool
 ) -> None:
     """Back-substitute one level and, in the same pass, eliminate the next. ``keep`` puts it in ``work.values``.
 
     Elimination alternates direction to allow this. ``value`` and ``next_value`` are the two levels' boundary
     values where the pass starts. Pivots are ratios of determinants, so no division waits on another.
     """
-    pivots, diagonal, out, mass = work.pivots, work.diagonal, work.values, scheme.mass
+    pivots, diagonal, out = work.pivots, work.diagonal, work.values
     direction, node = (1, 1) if upwards else (-1, scheme.nodes - 2)
     remaining = scheme.nodes - 2
     ratio = constant(out, 0.0)
@@ -175,7 +178,13 @@ def _march(scheme: Scheme, stencil: Stencil, work: _Workspace, conditions: Any, 
     (capacity, initial, left, right), (starts, observation, first_node, weights) = conditions, stencil
     weight = multiply(scheme.weight, load(capacity, 0))
 
+    nonlinear = len(scheme.tables.kelvin) > 0
+    mass = work.state[MASS] if nonlinear else scheme.mass
+
     _fill_diagonal(scheme, 0, work)
+    if nonlinear:
+        begin(scheme, initial, work.state)
+        linearise(scheme, 0, capacity, work.diagonal, pivots, work.state)
     for node in range(1, nodes - 1):
         entry = load(work.diagonal, node - _fill_stretch(scheme, node, 1, work))
         below = load(left, 0) if node == 1 else load(initial, node - 1)
@@ -191,12 +200,16 @@ def _march(scheme: Scheme, stencil: Stencil, work: _Workspace, conditions: Any, 
             warming = drift * load(scheme.scale, node) * load(scheme.mass, node)
             store(pivots, 3 * node + _SOURCE, multiply_add(warming, weight, load(pivots, 3 * node + _SOURCE)))
         _fill_diagonal(scheme, following, work)
-        upwards, keep = level % 2 == 0, len(field) > 0 or starts[level] < starts[level + 1]
+        if nonlinear:
+            linearise(scheme, following, capacity, work.diagonal, pivots, work.state)
+        upwards, keep = level % 2 == 0, nonlinear or len(field) > 0 or starts[level] < starts[level + 1]
         value = load(left, level) if upwards else load(right, level)
         next_value = load(left, following) if upwards else load(right, following)
-        _sweep(scheme, weight, upwards, work, value, next_value, keep)
+        _sweep(scheme, mass, weight, upwards, work, value, next_value, keep)
         store(values, 0, load(left, level))
         store(values, nodes - 1, load(right, level))
+        if nonlinear:
+            remember(scheme, level, capacity, values, work.state)
         for index in range(starts[level], starts[level + 1]):
             total = load(predictions, observation[index])
             for offset in range(4):
@@ -243,7 +256,7 @@ def _march_back(
                     row = 3 * (first_node[index] + offset) + _SOURCE
                     work.pivots[row] -= weights[index, offset] * cotangent[observation[index]]
             _fill_diagonal(scheme, level - 1, work)
-            _sweep(scheme, weight, level % 2 == 0, work, 0.0, 0.0, True)
+            _sweep(scheme, scheme.mass, weight, level % 2 == 0, work, 0.0, 0.0, True)
         if level == levels:
             continue
         for node in range(nodes if level == 0 else 0):  # level 0 enters through the first source only

@@ -4,6 +4,7 @@ import numpy as np
 
 from pyro_dahmc.fin.crank_nicolson import PADDING, Scheme, Stencil
 from pyro_dahmc.fin.lanes import zeros
+from pyro_dahmc.fin.material import LINEAR
 from pyro_dahmc.fin.problem import FinProblem, check_grid, sample_profile
 from pyro_dahmc.fin.setup import FinSetup, Samples
 from pyro_dahmc.support.arrays import Array
@@ -23,11 +24,13 @@ def build_scheme(setup: FinSetup, nt: int, nx: int) -> Scheme:
     weight = 0.0 if problem.steady else 4 * problem.c0 * factor / t[1]
     scale = (x / problem.outer) ** (problem.c2 / (2 * problem.c1)) if problem.c2 else np.ones(nx)
     padded = -(-(nodes + 2) // PADDING) * PADDING  # a batch sums four nodes at a time, up to two past the end
-    mass, cooled, real = np.ones(nodes), np.ones(nx), slice(before, before + nx)
+    size = problem.section(x) if problem.section else np.ones(nx)
+    scale = scale * size ** (problem.section.power / 2 if problem.section else 0)
+    mass, cooled, real = np.ones(nodes), 1 / size, slice(before, before + nx)
     for index, kind in (0, problem.ends[0]), (-1, problem.ends[1]):
         if kind != "measured":
             mass[real][index] = 0.5
-            cooled[index] = 0.5 + problem.volume_per_area / step * (kind == "convective")
+            cooled[index] = 0.5 / size[index] + problem.volume_per_area / step * (kind == "convective")
     orders = basis.degree + 1 + setup.capacity_varies
     diagonal, space_basis = zeros(x, padded), zeros(x, orders * padded).reshape(-1, padded)
     # The discrete curvature of the scale, not its exact one, keeps a uniform temperature exactly steady.
@@ -37,11 +40,23 @@ def build_scheme(setup: FinSetup, nt: int, nx: int) -> Scheme:
     terms = np.c_[basis.orders]
     if setup.capacity_varies:
         space_basis[-1, real], terms = mass[real] * weight / 2, np.r_[terms, [[0, orders - 1]]]
-    drift = np.append(np.diff(sample_profile(problem.ambient, t)) / 2, 0.0)
+    ambient = sample_profile(problem.ambient, t)
+    tables = problem.material.tables(ambient, problem.steady) if problem.material else LINEAR
+    drift = np.zeros(nt) if problem.material else np.append(np.diff(ambient) / 2, 0.0)
     time_basis = np.ascontiguousarray(basis.in_time(t, t[1]).T)
     scale = np.pad(scale, (before, after), mode="edge")
     return Scheme(
-        nodes, float(weight), diagonal, mass, terms, time_basis, space_basis, scale, setup.capacity_varies, drift
+        nodes,
+        float(weight),
+        diagonal,
+        mass,
+        terms,
+        time_basis,
+        space_basis,
+        scale,
+        setup.capacity_varies,
+        drift,
+        tables,
     )
 
 
@@ -49,7 +64,9 @@ def build_stencil(problem: FinProblem, samples: Samples, scheme: Scheme) -> Sten
     levels, (before, after) = len(scheme.drift), ghosts(problem)
     count = scheme.nodes - before - after
     level, time_weights = _cubic(samples.t / problem.duration, levels)
-    if problem.steady:  # without capacity, the mean of two successive levels solves the steady equation
+    if problem.steady and problem.material:  # the last Newton step
+        level, time_weights = np.full(len(level), levels - 4), np.tile([0, 0, 0, 1.0], (len(level), 1))
+    elif problem.steady:  # without capacity, the mean of two successive levels solves the steady equation
         time_weights = np.tile([0, 0.5, 0.5, 0], (len(level), 1))
     node, space_weights = _cubic((samples.x - problem.inner) / problem.width, count, samples.derivative)
     space_weights = space_weights / scheme.scale[before + node[:, None] + np.arange(4)]

@@ -42,6 +42,18 @@ class Logged:
 
 
 @dataclass(frozen=True)
+class Section:
+    """A thickness or diameter over its nominal value, linear between ``places``. The area grows as its ``power``."""
+
+    places: Array
+    sizes: Array
+    power: int
+
+    def __call__(self, x: Any) -> Any:
+        return np.interp(x, self.places, self.sizes)
+
+
+@dataclass(frozen=True)
 class FinProblem:
     """``c0 u_t = c1 u_xx + (c2 / x) u_x - Bi(t, x) u - c0 ambient'(t)`` for t in [0, duration], x in [inner, outer].
 
@@ -64,6 +76,8 @@ class FinProblem:
     ends = ("measured", "measured")
     steady = False
     volume_per_area = 0.0
+    section = None  # type: Section | None
+    material = None  # type: Any
 
     def __post_init__(self) -> None:
         for name in ("duration", "c0", "c1"):
@@ -114,6 +128,8 @@ class BodyProblem(FinProblem):
     ends: tuple[str, str] = ("measured", "measured")
     steady: bool = False
     volume_per_area: float = 0.0
+    section: Section | None = None
+    material: Any = None
 
 
 def check_inside(name: str, values: Array, low: float, high: float) -> None:

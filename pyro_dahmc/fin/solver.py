@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_dahmc.errors import require
 from pyro_dahmc.fin.crank_nicolson import Stencil, march, march_back
 from pyro_dahmc.fin.grid import build_scheme, build_stencil, ghosts
 from pyro_dahmc.fin.lanes import LANES
+from pyro_dahmc.fin.material import NEWTON_LEVELS
 from pyro_dahmc.fin.problem import FinProblem
 from pyro_dahmc.fin.setup import FinSetup, Samples
 from pyro_dahmc.solvers.forward import ArrayMap
@@ -46,7 +48,8 @@ class FinSolver(ArrayMap):
 
     def _lay_out(self, setup: FinSetup, nt: int, nx: int) -> None:
         problem = setup.problem
-        self.setup, self.nt, self.nx = setup, 4 if problem.steady else nt, nx
+        nt = nt if not problem.steady else NEWTON_LEVELS if problem.material else 4
+        self.setup, self.nt, self.nx = setup, nt, nx
         self._scheme = build_scheme(setup, self.nt, nx)
         self._stencil = build_stencil(problem, setup.samples, self._scheme)
         t, x = problem.axes(self.nt, nx)
@@ -77,6 +80,8 @@ class FinSolver(ArrayMap):
 
     def _solve(self, stencil: Stencil, alpha: Array, *conditions: Array) -> Array:
         """``conditions`` have one row for each row of ``alpha``, or are shared by all."""
+        material = self.setup.problem.material
+        conditions = self._in_kirchhoffs_variable(*conditions) if material else conditions
         inputs = alpha, *(values * scale for values, scale in zip(conditions, self._scales, strict=True))
         count, size = len(alpha), stencil.observation.max() + 1
         predictions = np.zeros((count, size))
@@ -94,14 +99,23 @@ class FinSolver(ArrayMap):
             march(self._scheme, stencil, *lanes, out[:0], out)
             predictions[rows.start : rows.stop] = out.T[: len(rows)]
 
-        in_lanes = count if count % LANES >= _WORTH_LANES else count - count % LANES
+        in_lanes = 0 if material else count if count % LANES >= _WORTH_LANES else count - count % LANES
         blocks = [range(start, min(start + LANES, count)) for start in range(0, in_lanes, LANES)]
         shared = [values.repeat(LANES).reshape(-1, LANES) if blocks and values.ndim == 1 else None for values in inputs]
         run_all(solve_block, [*blocks, *range(in_lanes, count)])
         return predictions
 
+    def _in_kirchhoffs_variable(self, factors: Array, initial: Array, *ends: Array) -> tuple[Array, ...]:
+        problem, ambient = self.setup.problem, self._scheme.tables.ambient + factors[:, 2:]
+        left, right = (
+            problem.material.kirchhoff(ambient + values) if kind == "measured" else values
+            for kind, values in zip(problem.ends, ends, strict=True)
+        )
+        return factors, problem.material.kirchhoff(ambient[:, :1] + initial), left, right
+
     def solve_with_adjoint(self, alpha: Array, *conditions: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
         """One solve, and the function from a cotangent to the gradients of its inputs."""
+        require(not self.setup.problem.material, "The solver has no gradient under radiation or a property table.")
         alpha = np.ascontiguousarray(alpha)
         scaled = [values * scale for values, scale in zip(conditions, self._scales, strict=True)]
         field, predictions = np.empty(self.nt * self._scheme.nodes), np.zeros(len(self.setup.samples.x))

@@ -1,5 +1,6 @@
 """Many chains in one process, advanced as one batch."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,11 @@ class BatchedMCMC(MCMC):
         store_run(self)
         self.seconds: dict[str, float] = {}
 
+    def _phases(self, draws: list[Array]) -> Iterator[tuple[str, int, bool]]:
+        """A label, the number of transitions, and whether they are kept in ``draws``."""
+        yield "Warmup", self.warmup_steps, False
+        yield "Sample", self.num_samples, True
+
     @poutine.block
     def run(self, *args: Any, **kwargs: Any) -> None:
         """Draw the samples. The arguments go to the models."""
@@ -56,11 +62,11 @@ class BatchedMCMC(MCMC):
         run = kernel.start()
         draws: list[Array] = []
         try:
-            for phase, count in ("Warmup", self.warmup_steps), ("Sample", self.num_samples):
+            for phase, count, kept in self._phases(draws):
                 with progress_bar(range(count), phase, not self._disable_progbar) as bar:
                     for _ in bar:
                         positions = run.advance()
-                        if phase == "Sample":
+                        if kept:
                             draws.append(positions)
                         if not self._disable_progbar:
                             bar.set_postfix(kernel.logging(), refresh=False)

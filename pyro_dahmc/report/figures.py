@@ -1,6 +1,6 @@
 """The figures of one result."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pyro_dahmc.analysis.result import BiotResult
-from pyro_dahmc.report.style import BLUE, GREY, MOST_SENSORS, ORANGE, band, heat_map, panels
+from pyro_dahmc.report.style import BLUE, GREY, MOST_SENSORS, ORANGE, band, heat_map, panels, plain
 
 _LABELS = {"biot": "Bi (dimensionless)", "h": "h (W/(m² K))", "heat_flux": "heat flux (W/m²)"}
 
@@ -156,4 +156,30 @@ def chains(result: BiotResult) -> Figure:
         axis.plot(context[name], ".", color=BLUE)
         axis.axhline(limit, color=ORANGE, linestyle="--", linewidth=1)
         axis.set(xlabel="coefficient", ylabel=label)
+    return figure
+
+
+def runs(summary: dict[str, Any]) -> Figure:
+    """h against each number that the runs were given, or else against the runs."""
+    parts = list(summary["runs"].values())
+    numbers = list(parts[0]["numbers"])[:3] or [""]
+    figure, axes = panels(len(numbers), height=3.4, sharey=True)
+    for axis, number in zip(axes, numbers, strict=True):
+        x = [run["numbers"][number] for run in parts] if number else range(len(parts))
+        for key, label, colour in ("h_effective", "h", BLUE), ("h_convective", "convection alone", ORANGE):
+            if parts[0][key]:
+                mean, lower, upper = (
+                    np.array([run[key][name] for run in parts]) for name in ("mean", "lower", "upper")
+                )
+                axis.errorbar(
+                    x, mean, np.abs([mean - lower, upper - mean]), fmt="o", capsize=3, color=colour, label=label
+                )
+        axis.set_xlabel(plain(number))
+        if not number:
+            axis.set_xticks(x, list(map(plain, summary["runs"])), rotation=30 if len(parts) > 5 else 0)
+            axis.set_xlim(-0.5, len(parts) - 0.5)
+    axes[0].set_ylabel(_LABELS["h"])
+    axes[0].set_ylim(bottom=min(axes[0].get_ylim()[0], 0))
+    if parts[0]["h_convective"]:
+        axes[0].legend(fontsize="small")
     return figure

@@ -12,13 +12,12 @@ from pyro_dahmc.errors import require
 from pyro_dahmc.kernels.export import chain_records, effective_sizes, r_hats
 from pyro_dahmc.kernels.pyro_private import chain_diagnostics, draws_made
 from pyro_dahmc.report.model_replay import Fit, fit_of, prior_draws, solver_free_call
-from pyro_dahmc.sampler.statistics import acceptance_rates, surrogate_complaints
+from pyro_dahmc.sampler.statistics import ESS, R_HAT, acceptance_rates, surrogate_complaints
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import seeded, to_array
 from pyro_dahmc.support.versions import versions
 
 FORMAT_VERSION = 1
-_R_HAT, _ESS = 1.01, 400  # Vehtari and others, 2021
 _BY_CHANCE = 4.0  # standard errors
 
 
@@ -94,12 +93,12 @@ def _costs(mcmc: MCMC) -> dict[str, Any]:
 
 
 def _chain_warnings(summary: dict[str, Any], least_agreed: str, slowest: str) -> Iterator[str]:
-    if summary["r_hat_max"] > _R_HAT + 0.01 * (len(summary["parameters"]) > 20):  # the largest of many is larger
+    if summary["r_hat_max"] > R_HAT + 0.01 * (len(summary["parameters"]) > 20):  # the largest of many is larger
         yield f"The chains disagree: R-hat is {summary['r_hat_max']:.3f} for {least_agreed}. Take more draws."
-    if summary["ess_min"] < _ESS:
+    if summary["ess_min"] < ESS:
         yield (
             f"The effective sample size of {slowest} is only {summary['ess_min']:.0f}, so the ends of its interval "
-            f"are rough. Take enough draws for {_ESS}."
+            f"are rough. Take enough draws for {ESS}."
         )
     if summary["divergences"] > (
         0 if summary["acceptance"] is None else 0.05 * np.prod(list(summary["draws"].values()))

@@ -17,6 +17,7 @@ def headline(summary: Mapping[str, Any]) -> list[tuple[str, dict[str, float], st
     """A label, four figures and a unit for each number that a rig's result leads with."""
     names = (
         ("h", "h_effective", "W/(m² K)"),
+        ("Of it, convection", "h_convective", "W/(m² K)"),
         ("Conductivity", "conductivity", "W/(m K)"),
         ("Heat rate", "heat_rate", "W"),
     )

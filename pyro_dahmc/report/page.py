@@ -6,6 +6,7 @@ from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import jinja2
 from matplotlib.figure import Figure
@@ -15,6 +16,7 @@ from pyro_dahmc.analysis.answers import verdict
 from pyro_dahmc.analysis.configuration import flatten
 from pyro_dahmc.analysis.draws import describe
 from pyro_dahmc.analysis.result import BiotResult, lightened
+from pyro_dahmc.analysis.runs import folder_name
 from pyro_dahmc.errors import require
 from pyro_dahmc.report import figures
 from pyro_dahmc.report import model_figures as of_model
@@ -36,8 +38,10 @@ def write_report(result: BiotResult | MCMC, folder: str | Path) -> Path:
     if isinstance(result, MCMC):
         return write_model_report(summarise_run(result), Path(folder))
     require(isinstance(result, BiotResult), "write_report needs a finished MCMC, or the result of infer_biot.")
-    units = figures.Units.of(result)
     settings = {key: value for key, value in flatten(result.settings).items() if value not in (None, [])}
+    if result.runs:
+        return _write_campaign_report(result, Path(folder), settings)
+    units = figures.Units.of(result)
     return _write_page(
         Path(folder),
         "heat.html",
@@ -47,6 +51,22 @@ def write_report(result: BiotResult | MCMC, folder: str | Path) -> Path:
         units=units,
         headline=[(label, with_interval(values, unit, "±")) for label, values, unit in headline(result.summary)],
         verdict=verdict(result.summary) if result.summary.get("h_effective") else "",
+        calibration=_calibration(result),
+    )
+
+
+def _write_campaign_report(result: BiotResult, folder: Path, settings: dict[str, Any]) -> Path:
+    for name, run in result.runs.items():
+        write_report(run, folder / "runs" / folder_name(name))
+    return _write_page(
+        folder,
+        "campaign.html",
+        {"runs": partial(figures.runs, result.summary)},
+        summary=result.summary,
+        details=[("All settings", settings)],
+        verdict=verdict(result.summary),
+        interval=partial(with_interval, sign="±"),
+        link=lambda name: f"runs/{quote(folder_name(name))}/report.html",
         calibration=_calibration(result),
     )
 

@@ -27,6 +27,7 @@ RECORD = np.dtype(
     ]
 )
 LOW_SECOND_STAGE = 0.5
+R_HAT, ESS = 1.01, 400  # the limits of Vehtari and others (2021)
 _UNDERRATED = 5.0  # an energy gap: the surrogate gives such a draw under 1% of its due
 
 

@@ -65,6 +65,10 @@ def _figures(summary: dict[str, Any]) -> dict[str, Any]:
     if "parameters" in summary:  # of study=calibrate
         found = {f"{name}_{key}": each[key] for name, each in summary["parameters"].items() for key in ("mean", "sd")}
         return found | {"solves": sum(summary["solves"].values()), "warnings": len(summary["warnings"])}
+    if "runs" in summary:
+        each = {f"h {name}": run["h_effective"] for name, run in summary["runs"].items()}
+        found = {f"{name}_{key}": h[key] for name, h in each.items() for key in ("mean", "sd")}
+        return found | {"warnings": len(summary["warnings"])}
     return {
         "biot_mean": summary["biot_mean"]["mean"],
         "biot_sd": summary["biot_mean"]["sd"],

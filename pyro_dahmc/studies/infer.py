@@ -10,20 +10,20 @@ from pyro_dahmc.studies.job import Job
 def run(job: Job) -> None:
     print(f"Writing to {job.folder}", flush=True)
     summary = analyse(job.settings, job.folder).summary
-    if summary["h_effective"]:
-        for label, figures, unit in headline(summary):
-            print(f"{label}: {with_interval(figures, unit.replace('²', '2'))}")
+    for name, run in summary.get("runs", {}).items():
+        print(
+            f"{name}: " + "; ".join(f"{label} {_shown(figures, unit)}" for label, figures, unit in headline(run)[:-1])
+        )
+    for label, figures, unit in headline(summary):
+        print(f"{label}: {_shown(figures, unit)}")
+    if summary["conductivity"]:
         print(verdict(summary))
-    say("Note", summary["notes"])
-    for label, average, unit in ("Bi", summary["biot_mean"], ""), ("h", summary["h_mean"], " W/(m2 K)"):
-        if average:
-            print(f"Mean {label}: {number(average['mean'])} +- {number(average['sd'], 2)}{unit}")
-    acceptance, residuals = summary["acceptance"], summary["residuals"]
-    print(f"Fit: residual sd {number(residuals['sd'])}, lag-1 autocorrelation {number(residuals['lag1'], 2)}")
-    print(
-        f"Chains: R-hat {number(summary['r_hat_max'], 4)}, smallest ESS {number(summary['ess']['min'])}, acceptance "
-        f"{number(acceptance['first'])} then {number(acceptance['second'])}, {summary['exact_solves']:,} exact solves"
-    )
+    else:
+        print(f"Mean Bi: {number(summary['biot_mean']['mean'])} +- {number(summary['biot_mean']['sd'], 2)}")
     say("Warning", summary["warnings"])
-    passed = "" if summary["warnings"] or summary["h_effective"] else "Every check passed. "
+    passed = "" if summary["warnings"] or summary["conductivity"] else "Every check passed. "
     print(f"{passed}Report: {job.folder / 'report.html'}")
+
+
+def _shown(figures: dict[str, float], unit: str) -> str:
+    return with_interval(figures, unit.replace("²", "2"))

@@ -52,8 +52,8 @@ def progress_bar(items: Iterable[Any], label: str, shown: bool, leave: bool = Tr
 class Progress:
     """A line that a thread keeps alive, however long a solve or a fit takes. Time left is judged by the solves."""
 
-    def __init__(self, shown: bool, phase: str = "Starting", calls: int = 1) -> None:
-        self.shown, self.phase, self.calls = shown, phase, calls
+    def __init__(self, shown: bool, phase: str = "Starting", suffix: str = "") -> None:
+        self.shown, self.phase, self.suffix, self.calls = shown, phase, suffix, 1
         self.quality, self.solves, self._expected = "", 0, 0.0
         self._started, self._ended, self._width = time.monotonic(), threading.Event(), 0
         self._thread = threading.Thread(target=self._keep_alive, daemon=True)
@@ -69,7 +69,7 @@ class Progress:
         if self.solves and not self._ended.is_set():
             left = max(self._expected - self.solves, 0.1 * self.solves) * seconds / self.solves
             parts.append(f"about {std.tqdm.format_interval(left)} to go")
-        return f"{self.phase}: {', '.join(parts)}"
+        return f"{self.phase}{self.suffix}: {', '.join(parts)}"
 
     def _show(self, last: bool = False) -> None:
         line, redraws = str(self), _redraws()

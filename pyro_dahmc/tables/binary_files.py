@@ -1,6 +1,8 @@
 """MATLAB's and LabVIEW's files, as named arrays."""
 
 import io
+import re
+import struct
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,12 +15,13 @@ from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.tables.layout import TIME_NAME
 
 _MOST_VALUES = 100_000_000
+_MATLAB_MARKS = {b"\0\1IM": 5, b"\1\0MI": 5, b"\0\2IM": 7.3, b"\2\0MI": 7.3}
 
 
 def binary_frame(content: bytes, path: Path, group: Any, notes: list[str]) -> pd.DataFrame | None:
     """``None`` if the file is neither. ``group`` chooses among a TDMS file's groups."""
     is_tdms = content.startswith(b"TDSm")
-    if not is_tdms and not (content.startswith(b"MATLAB") and content[126:128] in (b"IM", b"MI")):
+    if not is_tdms and not _matlab_version(content):
         return None
     try:
         return _tdms(content, group) if is_tdms else _as_columns(dict(_matlab_arrays(content)), notes)
@@ -28,8 +31,20 @@ def binary_frame(content: bytes, path: Path, group: Any, notes: list[str]) -> pd
         raise InputError(f"{path} is damaged, or of a kind that cannot be read ({error}). Export it as CSV.") from None
 
 
+def _matlab_version(content: bytes) -> float:
+    """0 for any other file. Version 4 has no signature, only five integers and a name before each matrix."""
+    if version := _MATLAB_MARKS.get(content[124:128]):
+        return version
+    for machine, order in enumerate("<>") if len(content) > 21 else ():
+        kind, rows, columns, imaginary, length = struct.unpack(f"{order}5i", content[:20])
+        plausible = re.fullmatch(f"{machine}0[0-5][0-2]", f"{kind:04}") and min(rows, columns) >= 0
+        if plausible and imaginary in (0, 1) and re.fullmatch(rb"[ -~]+\0+", content[20 : 20 + max(length, 0)][:256]):
+            return 4
+    return 0
+
+
 def _matlab_arrays(content: bytes) -> Iterator[tuple[str, Array]]:
-    if content.startswith(b"MATLAB 7.3"):
+    if _matlab_version(content) == 7.3:
         import h5py
 
         with h5py.File(io.BytesIO(content)) as file:
@@ -47,11 +62,12 @@ def _matlab_arrays(content: bytes) -> Iterator[tuple[str, Array]]:
     else:
         from scipy.io import loadmat
 
-        yield from _fields(loadmat(io.BytesIO(content), simplify_cells=True))
+        options = {"simplify_cells": True} if _matlab_version(content) > 4 else {}
+        yield from _fields(loadmat(io.BytesIO(content), **options))
 
 
-def _fields(struct: Mapping[str, Any]) -> Iterator[tuple[str, Array]]:
-    for name, value in struct.items():
+def _fields(variables: Mapping[str, Any]) -> Iterator[tuple[str, Array]]:
+    for name, value in variables.items():
         if isinstance(value, Mapping):
             yield from _fields(value)
         elif isinstance(value, np.ndarray) and not name.startswith("__"):

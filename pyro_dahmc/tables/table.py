@@ -15,7 +15,7 @@ from pyro_dahmc.tables.columns import Column, file_columns, frame_columns, pick
 from pyro_dahmc.tables.long_form import find_long_form, widen
 from pyro_dahmc.tables.options import TableOptions
 from pyro_dahmc.tables.sensors import choose_sensors, in_one_unit, positions_of, readings_of
-from pyro_dahmc.tables.steady import steady_columns, steady_readings
+from pyro_dahmc.tables.steady import Profile, steady_columns, steady_readings
 from pyro_dahmc.tables.time_column import NoTime, find_times, in_order, is_counter, looks_like_time
 
 
@@ -33,6 +33,8 @@ class Table:
     power: Array | None = None
     steady: bool = False
     origin: float = 0.0  # the first row's time, on the file's own clock
+    sd: Array | None = None  # of a steady profile's readings, where the table states it
+    runs: "dict[str, Table] | None" = None  # if it has several steady profiles, of which this is the first
 
 
 def read_table(source: Any, settings: TableOptions, require_time: bool = True, power_column: Any = None) -> Table:
@@ -48,15 +50,15 @@ def read_table(source: Any, settings: TableOptions, require_time: bool = True, p
     else:
         columns = frame_columns(source)
     require(any(column.kind is Kind.NUMBER for column in columns), "The table has no column of numbers.")
-    if pair := steady_columns(columns, settings):
+    if profiles := steady_columns(columns, settings):
         require(
             settings.ambient_column is None and power_column is None,
             "A steady table has no rows in time: give data.ambient and ends.power as numbers.",
         )
-        places, values = steady_readings(*pair, settings, notes)
-        unit = in_one_unit([pair[1]], values[:, None], 1, settings.temperature_unit)[1]
-        names = [f"{position:.10g}" for position in places]
-        return Table(np.zeros(1), names, places, values[None], np.full(1, settings.ambient), notes, unit, steady=True)
+        tables = [_steady_table(profile, settings, [*notes]) for profile in profiles]
+        names = [profile.name for profile in profiles]
+        names = names if len(set(names)) == len(names) else [f"{each.name} {each.value.index}" for each in profiles]
+        return replace(tables[0], runs=dict(zip(names, tables, strict=True))) if len(tables) > 1 else tables[0]
     try:
         seconds, used = find_times(columns, settings, notes)
     except NoTime as error:
@@ -95,6 +97,13 @@ def read_table(source: Any, settings: TableOptions, require_time: bool = True, p
     return Table(
         times, names, positions, values, fluid, notes, unit, power, bool(settings.steady), float(seconds.iloc[0])
     )
+
+
+def _steady_table(profile: Profile, settings: TableOptions, notes: list[str]) -> Table:
+    places, values, sd = steady_readings(profile, settings, notes)
+    unit = in_one_unit([profile.value], values[:, None], 1, settings.temperature_unit)[1]
+    names, ambient = [f"{position:.10g}" for position in places], np.full(1, settings.ambient)
+    return Table(np.zeros(1), names, places, values[None], ambient, notes, unit, steady=True, sd=sd)
 
 
 def is_paths(source: Any) -> bool:

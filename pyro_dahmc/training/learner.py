@@ -4,7 +4,6 @@ import copy
 import time
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -84,17 +83,23 @@ class InRounds(ByDifferences):
 
     refines = False
 
-    def __init__(self, solver: Forward, trainer: Trainer, plan: Plan, checkpoint: Checkpoint) -> None:
-        self.solves = Solves(partial(predict, solver))
+    def __init__(
+        self, solver: Forward, trainer: Trainer, plan: Plan, checkpoint: Checkpoint, progress: Progress
+    ) -> None:
+        self.solves, self.progress = Solves(self._solve), progress
         super().__init__(solver)
         self.trainer, self.plan, self.checkpoint = trainer, plan, checkpoint
+
+    def _solve(self, parameters: Array) -> Array:
+        self.progress.solves += len(parameters)
+        return predict(self.forward, parameters)
 
     def localise(self, place: Place) -> Local:
         return by_differences(self.solves.predict_close_together)(place)
 
     def fit(self, problem: InverseProblem, laplace: Laplace) -> None:
         plan = replace(self.plan, budget=self.plan.budget + self.solves.count)
-        design = Design(problem, self.solves, plan, self.trainer.rng("rounds"), Progress(shown=False))
+        design = Design(problem, self.solves, plan, self.trainer.rng("rounds"), self.progress)
         self.outcome = remembered(self.checkpoint, lambda: train(design, self.trainer, [laplace]))
         self.surrogate, self.solves = self.outcome.surrogate.to(plan.device), Solves(self.solves.solve)
 

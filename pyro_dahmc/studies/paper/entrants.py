@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Any
 
 from pyro_dahmc.analysis.draws import draws_of
+from pyro_dahmc.analysis.fitted import surrogate_error
 from pyro_dahmc.analysis.sampling import Trained
 from pyro_dahmc.analysis.settings import SURROGATES, Settings
-from pyro_dahmc.analysis.summarise import surrogate_error
 from pyro_dahmc.errors import require_choice
 from pyro_dahmc.kernels.export import chain_records, effective_sizes
 from pyro_dahmc.sampler.statistics import acceptance_rates

@@ -17,35 +17,37 @@ from scipy.linalg import solveh_banded
 
 from pyro_dahmc import adaptive_kernel
 
-CELLS, BLOCKS, SENSORS, NOISE = 32, 8, 13, 0.05
-INNER = CELLS - 1
+BLOCKS, SENSORS, NOISE = 8, 13, 0.05
 
 
-def _assembly() -> sparse.csr_array:
-    """From the blocks' stiffnesses to the lower bands of the bilinear elements' matrix."""
-    corners = [(0, 0), (1, 0), (0, 1), (1, 1)]
-    x, y = (axis.ravel() for axis in np.meshgrid(np.arange(CELLS), np.arange(CELLS)))
-    block, entries = x * BLOCKS // CELLS + BLOCKS * (y * BLOCKS // CELLS), []
-    for a in corners:
-        for b in corners:
-            coupling = (2 / 3, -1 / 6, -1 / 3)[abs(a[0] - b[0]) + abs(a[1] - b[1])]
-            nodes = np.array([x + a[0], y + a[1], x + b[0], y + b[1]]) - 1
-            row, column = nodes[0] + INNER * nodes[1], nodes[2] + INNER * nodes[3]
-            keep = ((nodes >= 0) & (nodes < INNER)).all(0) & (row >= column)
-            entries.append((np.full(keep.sum(), coupling), ((row - column) * INNER**2 + column)[keep], block[keep]))
-    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    return sparse.csr_array((values, (rows, columns)), shape=((INNER + 2) * INNER**2, BLOCKS**2))
+class Deflections:
+    """Solve -div(a grad u) = 10 with u = 0 on the edge, by bilinear elements, and read u at the sensors."""
+
+    def __init__(self, cells: int = 32) -> None:
+        inner, corners = cells - 1, [(0, 0), (1, 0), (0, 1), (1, 1)]
+        x, y = (axis.ravel() for axis in np.meshgrid(np.arange(cells), np.arange(cells)))
+        block, entries = x * BLOCKS // cells + BLOCKS * (y * BLOCKS // cells), []
+        for a in corners:
+            for b in corners:
+                coupling = (2 / 3, -1 / 6, -1 / 3)[abs(a[0] - b[0]) + abs(a[1] - b[1])]
+                nodes = np.array([x + a[0], y + a[1], x + b[0], y + b[1]]) - 1
+                row, column = nodes[0] + inner * nodes[1], nodes[2] + inner * nodes[3]
+                keep = ((nodes >= 0) & (nodes < inner)).all(0) & (row >= column)
+                entries.append((np.full(keep.sum(), coupling), ((row - column) * inner**2 + column)[keep], block[keep]))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        # From the blocks' stiffnesses to the lower bands of the matrix.
+        self.assembly = sparse.csr_array((values, (rows, columns)), shape=((inner + 2) * inner**2, BLOCKS**2))
+        places = np.arange(1, SENSORS + 1)[:, None] / (SENSORS + 1) * cells
+        self.cells, self.hats = cells, np.maximum(1 - np.abs(places - np.arange(1, cells)), 0)
+
+    def __call__(self, stiffness: np.ndarray) -> np.ndarray:
+        inner = self.cells - 1
+        bands = (self.assembly @ stiffness).reshape(inner + 2, -1)
+        field = solveh_banded(bands, np.full(inner**2, 10 / self.cells**2), lower=True).reshape(inner, inner)
+        return (self.hats @ field.T @ self.hats.T).ravel()
 
 
-_ASSEMBLY = _assembly()
-_HATS = np.maximum(1 - np.abs(np.arange(1, SENSORS + 1)[:, None] / (SENSORS + 1) * CELLS - np.arange(1, CELLS)), 0)
-
-
-def deflections(stiffness: np.ndarray) -> np.ndarray:
-    """Solve -div(a grad u) = 10 with u = 0 on the edge, and read u at the sensors."""
-    bands = (_ASSEMBLY @ stiffness).reshape(INNER + 2, -1)
-    field = solveh_banded(bands, np.full(INNER**2, 10 / CELLS**2), lower=True).reshape(INNER, INNER)
-    return (_HATS @ field.T @ _HATS.T).ravel()
+deflections = Deflections()
 
 
 def model(forward: Any, data: torch.Tensor) -> None:
@@ -53,9 +55,11 @@ def model(forward: Any, data: torch.Tensor) -> None:
     pyro.sample("deflections", dist.Normal(forward(log_stiffness.exp()), NOISE).to_event(1), obs=data)
 
 
-def run(folder: str, draws: int = 8000, seed: int = 0) -> MCMC:
+def run(folder: str, draws: int = 8000, seed: int = 0, coarse: bool = False) -> MCMC:
     data = torch.from_numpy(np.loadtxt(Path(folder) / "measurements.txt").ravel())
-    kernel = adaptive_kernel(model, deflections, data, budget=31_000, seed=seed)
+    kernel = adaptive_kernel(
+        model, deflections, data, budget=31_000, seed=seed, coarse=Deflections(16) if coarse else None
+    )
     pyro.set_rng_seed(seed)
     mcmc = MCMC(kernel, num_samples=draws, warmup_steps=100)
     mcmc.run(data)

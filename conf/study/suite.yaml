@@ -4,8 +4,9 @@ study:
   count: 5 # seeds
   shard: 0 # with -m, sweep this over range(shards)
   shards: 1
-  problems: null # null is every small one; lynx_hare, darcy and membrane need the two folders below
-  samplers: [exact] # and approximate; and the peers pyvbmc, nautilus and emcee, if they are installed
-  draws: 4000
+  problems: null # null is every small one; docs/reference-suite.md names the others
+  samplers: [exact] # approximate and coarse; and the peers pyvbmc, nautilus, emcee and tinyDA, if they are installed
+  draws: 4000 # the published problems always take 2,000
   examples: examples # in a clone
   data: null # holds lynx_hare.json and membrane/
+  published: null # holds data/ and references/ of the published problems that were used in development

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special
 
 from pyro_dahmc.analysis.case import Case
-from pyro_dahmc.analysis.grid_choice import GridError
+from pyro_dahmc.analysis.grid_choice import TOO_COARSE, GridError
 from pyro_dahmc.analysis.physics import physics_notes, physics_warnings
 from pyro_dahmc.analysis.settings import Settings
 from pyro_dahmc.fin.basis import MAX_DEGREE
@@ -111,7 +111,7 @@ def _spikes(evidence: Evidence) -> Iterator[str]:
 def _grid(evidence: Evidence) -> Iterator[str]:
     solver = evidence.case.solver
     for error, name, count in zip(evidence.grid_error, ("nt", "nx"), (solver.nt, solver.nx), strict=True):
-        if not error <= 0.3:
+        if not error <= TOO_COARSE:
             yield (
                 f"The solver grid is too coarse for the noise: refining it moves the fit or the posterior by "
                 f"{error:.2g} sd. Raise solver.{name} from {count} to {2 * count - 1} or more."

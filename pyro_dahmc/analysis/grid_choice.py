@@ -12,7 +12,7 @@ from pyro_dahmc.fin.problem import MAX_NODES
 from pyro_dahmc.training.gauss_newton import Laplace, find_laplace
 from pyro_dahmc.training.jacobian import by_differences
 
-_FINE_ENOUGH = 0.1
+_FINE_ENOUGH, TOO_COARSE = 0.1, 0.3
 _MOST_NODES = 3_000_000  # the automatic grid stops here, to keep a run to minutes
 
 
@@ -42,6 +42,7 @@ def choose_grid(case: Case, settings: SolverSettings) -> tuple[Case, GridError]:
     laplace = find_laplace(case.model, by_differences(case.solver.predict), *case.search_from())
     # A rig's boundary conditions are not smoothed, so its error falls more slowly.
     limit = 2 * _FINE_ENOUGH if isinstance(case.solver.setup, BodySetup) else _FINE_ENOUGH
+    limit = TOO_COARSE if case.problem.material else limit  # its solves cost ten times as much
     while True:
         error, nt, nx = grid_error(case, laplace), case.solver.nt, case.solver.nx
         error = error._replace(in_time=0.0) if case.problem.steady else error

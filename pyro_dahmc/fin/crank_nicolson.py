@@ -209,7 +209,7 @@ def _march(scheme: Scheme, stencil: Stencil, work: _Workspace, conditions: Any, 
         store(values, 0, load(left, level))
         store(values, nodes - 1, load(right, level))
         if nonlinear:
-            remember(scheme, level, capacity, values, work.state)
+            remember(scheme, level, capacity, values, work.state, starts[level] < starts[level + 1])
         for index in range(starts[level], starts[level + 1]):
             total = load(predictions, observation[index])
             for offset in range(4):

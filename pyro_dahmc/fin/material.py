@@ -17,7 +17,8 @@ from pyro_dahmc.support.arrays import Array
 STEFAN_BOLTZMANN = 5.670374419e-8
 NEWTON_LEVELS = 24  # the time levels of a steady problem, of which every second one completes a Newton step
 _HOTTEST, _ENTRIES = 3000.0, 8193  # kelvin; the look-up table is continued linearly beyond
-_uncounted = njit(error_model="numpy", _nrt=False)
+_uncounted = njit(error_model="numpy", fastmath={"contract"}, _nrt=False)
+_inlined = njit(inline="always")
 
 
 class Tables(NamedTuple):
@@ -74,19 +75,17 @@ class Material:
         return np.concatenate([[self.zero, self.radiance > 0, self.surroundings or 0], *(100 * part for part in given)])
 
 
-@_uncounted
-def _looked_up(tables: Tables, kirchhoff: float) -> tuple[float, float, float, float]:
-    """The temperature and the heat, each with its slope."""
-    place = kirchhoff / tables.step
-    row = int(min(place, len(tables.kelvin) - 2)) if place > 0 else 0
-    warming, storing = tables.kelvin[row + 1] - tables.kelvin[row], tables.heat[row + 1] - tables.heat[row]
-    kelvin, heat = tables.kelvin[row] + (place - row) * warming, tables.heat[row] + (place - row) * storing
-    return kelvin, warming / tables.step, heat, storing / tables.step
+@_inlined
+def _looked_up(table: Array, place: float) -> tuple[float, float]:
+    """The value between two entries, and their difference."""
+    row = np.uint32(min(place, len(table) - 2.0) if place > 0 else 0.0)
+    rise = table[row + np.uint32(1)] - table[row]
+    return table[row] + (place - row) * rise, rise
 
 
-# The rows of a march's ``state``: v at the two latest levels, and the linearisation at this level and at the next.
-LATEST, EARLIER, MASS, NEXT_MASS, CARRIED = range(5)
-STATE_ROWS = 5
+# The rows of a march's ``state``: v at the two latest levels; the mass at this level and at the next; what this level's
+# linearisation owes to the next source; and entries of the tables for each unit of v.
+LATEST, EARLIER, MASS, NEXT_MASS, CARRIED, ENTRIES = range(STATE_ROWS := 6)
 
 
 @_uncounted
@@ -100,32 +99,39 @@ def linearise(scheme: Any, level: int, factors: Any, diagonal: Any, pivots: Any,
         return
     tables, ambient = scheme.tables, scheme.tables.ambient[level] + factors[2]
     surroundings = (ambient if np.isnan(tables.surroundings) else tables.surroundings) ** 4
-    for node in range(1, scheme.nodes - 1):
-        scale, half = scheme.scale[node], scheme.mass[node] * scheme.weight / 2
-        storage, latest = half * factors[0], state[LATEST, node]
-        about = latest if tables.steady else 3 * latest - 2 * state[EARLIER, node]
-        kelvin, warming, heat, storing = _looked_up(tables, about / scale)
-        cooling = diagonal[node] - scheme.diagonal[node] - storage + half
-        radiating = scheme.space_basis[0, node] * factors[1]
-        slope = storage * storing + (cooling + 4 * radiating * kelvin**3) * warming
-        offset = scale * (storage * heat + cooling * (kelvin - ambient) + radiating * (kelvin**4 - surroundings))
+    # A steady level is a Newton step, which owes nothing to the last one's source.
+    kept, per_step, capacity, radiance = 0.0 if tables.steady else 1.0, 1 / tables.step, factors[0], factors[1]
+    kelvins, heats, scales, masses, bare = tables.kelvin, tables.heat, scheme.scale, scheme.mass, scheme.diagonal
+    surface, half_weight = scheme.space_basis[0], scheme.weight / 2
+    for node in range(np.uint32(1), np.uint32(scheme.nodes - 1)):
+        scale, half, latest = scales[node], masses[node] * half_weight, state[LATEST, node]
+        storage, about = half * capacity, latest + 2 * kept * (latest - state[EARLIER, node])
+        kelvin, warming = _looked_up(kelvins, about * state[ENTRIES, node])
+        heat, storing = _looked_up(heats, about * state[ENTRIES, node])
+        cooling, radiating = diagonal[node] - bare[node] - storage + half, surface[node] * radiance
+        cube, storing = kelvin * kelvin * kelvin, storing * per_step
+        slope = storage * storing + (cooling + 4 * radiating * cube) * warming * per_step
+        offset = scale * (storage * heat + cooling * (kelvin - ambient) + radiating * (cube * kelvin - surroundings))
         offset -= slope * about
-        diagonal[node] = scheme.diagonal[node] - half + slope
-        # A steady level is a Newton step, which owes nothing to the last one's source.
-        pivots[3 * node + 2] = offset + (0.0 if tables.steady else pivots[3 * node + 2] + state[CARRIED, node])
+        source = np.uint32(3 * node + 2)
+        diagonal[node], pivots[source] = (
+            bare[node] - half + slope,
+            offset + kept * (pivots[source] + state[CARRIED, node]),
+        )
         state[CARRIED, node] = offset - 2 * storage * (scale * heat - storing * about)
-        state[MASS, node], state[NEXT_MASS, node] = state[NEXT_MASS, node], scheme.mass[node] * storing
+        state[MASS, node], state[NEXT_MASS, node] = state[NEXT_MASS, node], masses[node] * storing
 
 
 @_uncounted
-def remember(scheme: Any, level: int, factors: Any, values: Any, state: Array) -> None:
-    """Note a finished level, and turn its ``values`` into scaled temperatures above the ambient."""
+def remember(scheme: Any, level: int, factors: Any, values: Any, state: Array, observed: bool) -> None:
+    """Note a finished level. If it is ``observed``, its ``values`` become scaled temperatures above the ambient."""
     if values.ndim == 2:
         return
-    for node in range(scheme.nodes):
-        state[EARLIER, node], state[LATEST, node] = state[LATEST, node] if level else values[node], values[node]
-        kelvin = _looked_up(scheme.tables, values[node] / scheme.scale[node])[0]
-        values[node] = scheme.scale[node] * (kelvin - scheme.tables.ambient[level] - factors[2])
+    kelvins, scales, ambient = scheme.tables.kelvin, scheme.scale, scheme.tables.ambient[level] + factors[2]
+    for node in range(np.uint32(scheme.nodes)):
+        state[EARLIER, node], state[LATEST, node] = state[LATEST, node], values[node]
+    for node in range(np.uint32(scheme.nodes if observed else 0)):
+        values[node] = scales[node] * (_looked_up(kelvins, values[node] * state[ENTRIES, node])[0] - ambient)
 
 
 @_uncounted
@@ -134,3 +140,4 @@ def begin(scheme: Any, initial: Any, state: Array) -> None:
         return
     for node in range(scheme.nodes):
         state[EARLIER, node] = state[LATEST, node] = initial[node]
+        state[ENTRIES, node] = 1 / (scheme.scale[node] * scheme.tables.step)

@@ -35,20 +35,26 @@ def _clamp(x: Array, low: Any = None, high: Any = None) -> Array:
     return x if high is None else np.minimum(x, high)
 
 
+def _power(x: Array, exponent: Any) -> Array:
+    """A cube, as in the gradient of ``rsqrt``, is ten times quicker by multiplying."""
+    return x * x * x if isinstance(exponent, int | float) and exponent == 3 else x**exponent
+
+
 def _unchanged(x: Array, **_: Any) -> Array:
     return x
 
 
 _POINTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in "exp expm1 log log1p sqrt sin cos tan tanh sinh cosh abs sign".split()},  # noqa: SIM905
-    **{name: getattr(operator, name) for name in ("neg", "mul", "pow", "lt", "le", "gt", "ge", "eq", "ne")},
+    **{name: getattr(operator, name) for name in ("neg", "mul", "lt", "le", "gt", "ge", "eq", "ne")},
     **{name: getattr(np, name) for name in ("logical_and", "logical_or", "logical_not", "maximum", "minimum", "isnan")},
     "add": lambda a, b, alpha=1: a + b if alpha == 1 else a + alpha * b,
     "sub": lambda a, b, alpha=1: a - b if alpha == 1 else a - alpha * b,
     "rsub": lambda a, b, alpha=1: b - alpha * a,
     "div": operator.truediv,
     "reciprocal": np.reciprocal,
-    "rsqrt": lambda x: x**-0.5,
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "pow": _power,
     "sgn": np.sign,
     "asinh": np.arcsinh,
     "lgamma": special.gammaln,

@@ -18,7 +18,11 @@ from pyro.infer import MCMC
 
 from pyro_dahmc.errors import SurrogateWarning, require, require_choice
 from pyro_dahmc.kernels.export import chain_records, effective_sizes
+from pyro_dahmc.report.style import save
+from pyro_dahmc.studies.benchmark.comparison import comparison_figure, published_run, reference_of
 from pyro_dahmc.studies.benchmark.peers import PEERS, Counted
+from pyro_dahmc.studies.benchmark.problem import Problem
+from pyro_dahmc.studies.benchmark.published import PUBLISHED
 from pyro_dahmc.studies.benchmark.shapes import SHAPES
 from pyro_dahmc.studies.console import publish
 from pyro_dahmc.studies.job import Job
@@ -39,27 +43,27 @@ class Options(Sharded):
     draws: int
     examples: str
     data: str | None
+    published: str | None
 
 
 def run(job: Job) -> None:
     options = job.options(Options)
     problems = options.problems or list(SHAPES)
     for name in problems:
-        require_choice("study.problems", name, (*SHAPES, *_LARGE))
-        require(
-            name in SHAPES or (Path(options.examples) / f"{name}.py").is_file(),
-            f"{name} needs study.examples, the examples folder of a clone.",
-        )
-        require(name in (*SHAPES, "darcy") or options.data, f"{name} needs study.data, the folder that holds its data.")
+        require_choice("study.problems", name, (*SHAPES, *_LARGE, *PUBLISHED))
+        if name in PUBLISHED:
+            reference_of(name, Path(options.published or ""), Path(options.examples))
+        elif name in _LARGE:
+            example = Path(options.examples) / f"{name}.py"
+            require(example.is_file(), f"{name} needs study.examples, the examples folder of a clone.")
+            require(name == "darcy" or options.data, f"{name} needs study.data, the folder that holds its data.")
     for sampler in options.samplers:
-        require_choice("study.samplers", sampler, ("exact", "approximate", *PEERS))
+        require_choice("study.samplers", sampler, ("exact", "approximate", "coarse", *PEERS))
         require(
-            sampler not in PEERS or find_spec(sampler),
-            f"The peer {sampler} is not installed: see docs/reference-suite.md.",
+            sampler not in PEERS or find_spec(sampler), f"The peer {sampler} is not installed: see docs/comparison.md."
         )
-    runs = [
-        (name, sampler) for name in problems for sampler in options.samplers if name in SHAPES or sampler == "exact"
-    ]
+    runs = [(name, sampler) for name in problems for sampler in options.samplers if _serves(options, sampler, name)]
+    require(runs, "None of study.samplers can run on these study.problems.")
     cells = Cells(job, options)
     for index in cells.own_indices("Seeds"):
         for name, sampler in runs:
@@ -70,12 +74,25 @@ def run(job: Job) -> None:
     cells.conclude(names, lambda rows: _conclude(pd.DataFrame(rows), cells.folder))
 
 
+def _serves(options: Options, sampler: str, name: str) -> bool:
+    if sampler == "coarse":
+        return name == "membrane" or (
+            name in PUBLISHED and PUBLISHED[name](Path(options.published or "", "data")).coarse
+        )
+    return sampler == "exact" or (name not in _LARGE and (name != "patients" or sampler == "approximate"))
+
+
 def _one_run(options: Options, name: str, sampler: str, seed: int) -> dict[str, Any]:
     pyro.set_rng_seed(seed)
     started = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        figures = _small(name, sampler, options.draws, seed) if name in SHAPES else _large(options, name, seed)
+        if name in PUBLISHED:
+            figures = published_run(name, sampler, seed, Path(options.published or ""), Path(options.examples))
+        else:
+            figures = (
+                _small(name, sampler, options.draws, seed) if name in SHAPES else _large(options, name, sampler, seed)
+            )
     row = {"problem": name, "sampler": sampler, "seed": seed, "seconds": time.perf_counter() - started, **figures}
     row["warned"] = any(issubclass(warning.category, SurrogateWarning) for warning in caught)
     return row | {"wrong": row.get("wrong", any(row[key] > limit for key, limit in _LIMITS.items() if key in row))}
@@ -84,7 +101,8 @@ def _one_run(options: Options, name: str, sampler: str, seed: int) -> dict[str, 
 def _costs(mcmc: MCMC, draws: Array) -> dict[str, float]:
     ess, in_sampling = float(effective_sizes(draws[None]).min()), int(chain_records(mcmc)["exact_solve"].sum())
     solves = mcmc.kernel.training_solves + mcmc.diagnostics().get("exact solves", {"chain 0": 0})["chain 0"]
-    return {"solves": solves, "ess": ess, "solves_for_400": solves - in_sampling * (1 - 400 / ess)}
+    costs = {"training_solves": mcmc.kernel.training_solves, "coarse_solves": mcmc.kernel.coarse_solves}
+    return costs | {"solves": solves, "ess": ess, "solves_for_400": solves - in_sampling * (1 - 400 / ess)}
 
 
 def _errors(found: Sequence[Array], wanted: Sequence[Array]) -> dict[str, float]:
@@ -102,8 +120,10 @@ def _reference(name: str) -> tuple[Array, Array, float]:
 def _small(name: str, sampler: str, count: int, seed: int) -> dict[str, Any]:
     shape = SHAPES[name]
     if sampler in PEERS:
-        problem = Counted(shape)
-        points, weights, ess = PEERS[sampler](problem, count)
+        problem = Counted(Problem({"p": shape.prior}, shape.solver, lambda found, _: shape.noise(found), shape.data))
+        with pyro.validation_enabled(False):
+            sites, weights, ess = PEERS[sampler](problem)
+        points = sites["p"]
         costs = {"solves": problem.solves, "ess": ess, "solves_for_400": math.nan}
     else:
         kernel = adaptive_kernel(shape.model, shape.solver, exact=sampler == "exact", seed=seed, progress=False)
@@ -115,7 +135,7 @@ def _small(name: str, sampler: str, count: int, seed: int) -> dict[str, Any]:
     return costs | _errors(found[:2], wanted[:2]) | {"mass_error": abs(found[2] - wanted[2])}
 
 
-def _large(options: Options, name: str, seed: int) -> dict[str, Any]:
+def _large(options: Options, name: str, sampler: str, seed: int) -> dict[str, Any]:
     examples, data = Path(options.examples), Path(options.data or "")
     example = runpy.run_path(str(examples / f"{name}.py"))
     arguments: Any = {
@@ -123,7 +143,7 @@ def _large(options: Options, name: str, seed: int) -> dict[str, Any]:
         "darcy": [options.draws],
         "membrane": [data / name],
     }
-    mcmc = example["run"](*arguments[name], seed=seed)
+    mcmc = example["run"](*arguments[name], seed=seed, **({"coarse": True} if sampler == "coarse" else {}))
     draws = np.hstack([to_array(values) for _, values in sorted(mcmc.get_samples().items())])
     reference = pd.read_csv(examples / "references" / f"{name}.csv")
     figures = _costs(mcmc, draws) | _errors(
@@ -148,7 +168,14 @@ def quantile_errors(draws: Array, reference: pd.DataFrame, reference_ess: float 
 def _conclude(runs: pd.DataFrame, folder: Path) -> None:
     runs["wrong_and_silent"] = runs.wrong & ~runs.warned
     write_csv(folder / "suite_runs.csv", runs)
-    columns = {name: "max" for name in (*_LIMITS, "quantile_error") if name in runs}
-    columns |= dict.fromkeys(("solves", "ess", "solves_for_400", "seconds"), "median")
+    columns = {
+        name: "max"
+        for name in (*_LIMITS, "quantile_error", "gap", "width_error", "evidence_error", "evidence_sd")
+        if name in runs
+    }
+    costs = "training_solves", "coarse_solves", "solves", "ess", "solves_for_400", "seconds", "own_seconds"
+    columns |= {name: "median" for name in costs if name in runs}
     columns |= dict.fromkeys(("warned", "wrong", "wrong_and_silent"), "sum")
     publish(runs.groupby(["problem", "sampler"], sort=False).agg(columns).reset_index(), folder, "suite")
+    if "gap" in runs:
+        save(comparison_figure(runs[runs.gap.notna()]), folder / "figures" / "comparison.png")

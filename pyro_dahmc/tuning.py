@@ -88,6 +88,7 @@ SENTINEL = 1e10  # a log likelihood this far from zero stands for "none"
 
 # ---- The Gaussian process
 MOST_POINTS = 1200  # its factorisation then takes a twentieth of a second
+FAR_POINTS = 250  # of those, the ones that fit the data badly: a long search leaves many, and they teach little
 TUNING_POINTS = 320  # for its hyperparameters, which need dozens of factorisations
 TUNING_STEPS = 25
 MOST_COMPONENTS = 40
@@ -113,7 +114,7 @@ PARTICLES = 192, 64  # in the posterior, and at the warm level
 UNBATCHED_SHARE = 1 / 8  # of those, for a model that cannot be traced
 ESS_SHARE = 0.4  # kept from one temperature to the next
 MOST_TEMPERATURES = 30
-MOST_MOVES = 24  # at one temperature
+MOST_MOVES = 16  # at one temperature
 FORGOTTEN = 0.3  # the correlation with their start below which particles have moved enough; noise alone gives 0.2
 MOST_LEAPFROGS = 32
 MOVE_ACCEPTANCE = 0.75

@@ -14,7 +14,8 @@ _ITERATIONS, _MOST_CHANGE = 8, 30.0  # which together span twelve decades each w
 def enter_linearly(slopes: Slopes, predictions: Array) -> Array:
     """Which outputs are terms of a log likelihood: the energy changes with them, and always at the same rate."""
     factors = np.array([[1.0], [1.01], [0.5], [2.0], [-1.0], [0.0]])
-    first, *others = slopes(predictions * factors)
+    shifts = np.array([[1.0], [-1.0], [-1e3]])  # no factor moves a prediction that is all but zero
+    first, *others = slopes(np.vstack([predictions * factors, predictions + shifts]))
     return (first != 0) & np.isfinite(first) & (first == others).all(0)
 
 

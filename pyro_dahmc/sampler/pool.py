@@ -27,6 +27,7 @@ _BLOCK = 64  # members that move together
 _AHEAD = 3  # solves that are asked for ahead, for each that can be under way
 _MEMORY = 0.1  # the correlation that a member may keep from one offer to the next
 _MOST_MOVES = 256
+_MOST_MOVES_WITH_JUMPS = 6  # each of which already renews all but a few members
 
 
 class Moves(NamedTuple):
@@ -56,7 +57,7 @@ def move_members(transition: Transition, point: Point, moves: Moves, rng: np.ran
     return point, records
 
 
-def _moves_to_forget(history: Array) -> int | None:
+def _moves_to_forget(history: Array, memory: float = _MEMORY) -> int | None:
     """The least lag at which ``(time, member, quantity)`` is hardly correlated, if the history can tell."""
     centred = history - history.mean((0, 1))
     series = np.dstack([centred, np.abs(centred)])
@@ -65,7 +66,7 @@ def _moves_to_forget(history: Array) -> int | None:
         if lag > len(series) / 2:
             break
         noise = math.sqrt(2 * math.log(series.shape[2]) * lag / (series.shape[1] * (len(series) - lag)))
-        if (series[lag:] * series[:-lag]).mean((0, 1)).max() < _MEMORY + min(noise, _MEMORY):
+        if (series[lag:] * series[:-lag]).mean((0, 1)).max() < memory + min(noise, _MEMORY):
             return lag
     return None
 
@@ -145,20 +146,20 @@ def found_pool(
         # A member that sticks in a tail comes back once in each turn of the pool, too seldom for the ESS to notice.
         transition = kept_stable(transition, starts, rng)
     history: list[Array] = []
-    repeats = None
-    while repeats is None and len(history) < 2 * _MOST_MOVES:
+    repeats, most = None, _MOST_MOVES if jumps == 1 else _MOST_MOVES_WITH_JUMPS
+    while repeats is None and len(history) < 2 * most:
         for _ in range(max(len(history), 12)):
             point = move_members(transition, point, Moves(1, mixture, jumps), rng)[0]
             history.append(np.c_[point.position, point.energy])
         repeats = _moves_to_forget(np.array(history))
-    if repeats is None:
+    if repeats is None and not _moves_to_forget(np.array(history), 3 * _MEMORY):
         warnings.warn(
             "The chains mix slowly even on the surrogate, so draws that lie far apart are still correlated, and the "
             "effective sample size is overstated. Reparameterise the model, or raise max_num_steps.",
             SurrogateWarning,
             stacklevel=2,
         )
-    moves, parts = Moves(max(repeats or _MOST_MOVES // 4, options.subchain_length), mixture, jumps), []
+    moves, parts = Moves(max(repeats or min(most, _MOST_MOVES // 4), options.subchain_length), mixture, jumps), []
     for _ in range(blocks):
         point, records = move_members(transition, point, moves, rng)
         parts.append((*point, records))

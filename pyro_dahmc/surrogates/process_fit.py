@@ -94,7 +94,7 @@ class ProcessFit:
 
     def _tuned(self, data: _Data, axes: Array) -> Array:
         size = len(axes)
-        some = np.unique(np.linspace(0, len(data.white) - 1, tuning.TUNING_POINTS).astype(int))
+        some = _spread(np.arange(len(data.white)), tuning.TUNING_POINTS)
         data = _Data(*(part[some] for part in data))
         starts = [np.r_[np.eye(size).ravel() / (length * math.sqrt(size)), _FIRST] for length in tuning.LENGTHS]
         if self._earlier:
@@ -126,7 +126,13 @@ def _most_useful(white: Array, tolerance: Array) -> Array:
     for first, second in sorted(KDTree(white[order]).query_pairs(tuning.SAME_POINT)):
         keep[second] &= not keep[first]
     order = order[keep] if keep.sum() > 3 else order
-    return order[np.unique(np.linspace(0, len(order) - 1, tuning.MOST_POINTS).astype(int))]
+    near = int((tolerance[order] < tuning.NEARBY).sum())
+    order = np.r_[order[:near], _spread(order[near:], max(near // 2, tuning.FAR_POINTS))]
+    return _spread(order, tuning.MOST_POINTS)
+
+
+def _spread(rows: Array, most: int) -> Array:
+    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
 
 
 def _falling_trend(white: Array, values: Array, tolerance: Array) -> tuple[Array, Array, Array]:

@@ -4,6 +4,8 @@ study:
   count: 50
   shard: 0 # with -m, sweep this over range(shards)
   shards: 1
+  runs: 1 # on each rig, fitted together
+  heating: 250.0 # the gradient at the heater, in K/m
 body: {shape: rod, diameter: 0.0127, density: 2700, specific_heat: 900, conductivity: 200}
 data:
   positions: [0.01, 0.05, 0.1, 0.15, 0.2, 0.25]

@@ -1,6 +1,6 @@
 """References of the held-out problems, by importance sampling, which owes nothing to a surrogate or a Markov chain.
 
-Usage: python examples/references/held_out.py. The proposal is a Student-t with two widths, adapted from the prior.
+Usage: python examples/references/held_out.py. The proposal is a Student-t with two widths, adapted from the best mode.
 """
 
 import json
@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 import pyro
 from scipy import stats
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize
 from scipy.special import logsumexp, softmax
 
 from pyro_dahmc.studies.benchmark.peers import Counted
 from pyro_dahmc.studies.benchmark.problem import LEVELS
 from pyro_dahmc.studies.benchmark.published import HELD_OUT
 
-ROUNDS, PILOT, FINAL = 12, 1500, 120_000
+STARTS, ROUNDS, PILOT, FINAL = 12, 6, 2000, 120_000
 
 
 def weighed(problem: Counted, mean: np.ndarray, shape: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +36,9 @@ def softened(logs: np.ndarray) -> np.ndarray:
 
 
 def reference(problem: Counted) -> dict:
-    mean, shape = problem.prior_draws.mean(0), np.cov(problem.prior_draws.T)
+    ends = [minimize(lambda point: -problem.log_density(point), start) for start in problem.prior_draws[:STARTS]]
+    best = min(ends, key=lambda end: end.fun)
+    mean, shape = best.x, 4 * best.hess_inv + 1e-4 * np.eye(len(best.x))
     for _ in range(ROUNDS):
         points, logs = weighed(problem, mean, shape, PILOT)
         mean, shape = softened(logs) @ points, np.cov(points.T, aweights=softened(logs))

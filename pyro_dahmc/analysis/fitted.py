@@ -81,18 +81,19 @@ def fit_case(case: Any, settings: Settings, checkpoint: Checkpoint, helper: Help
 
 def _most_samples(case: Any, settings: Settings) -> int:
     """A number of draws that the user has chosen stands."""
-    mcmc, stored = settings.mcmc, sum(len(each.observations) + 8 * each.solver.setup.size for each in cases_in(case))
+    mcmc, stored = settings.mcmc, sum(len(each.observations) + 8 * each.solver.setup.size for each, _ in parts_of(case))
     usual = _LONGEST * mcmc.num_samples if mcmc.num_samples == preset("settings")["mcmc.num_samples"] else 0
     return min(mcmc.most_samples or usual, MAX_STORED_VALUES // (mcmc.num_chains * stored))
 
 
-def cases_in(case: Any) -> list[Case]:
-    return getattr(case, "cases", [case])
+def parts_of(case: Any) -> list[tuple[Case, Any]]:
+    """A campaign's cases, or the one case, each with its places in ``z``."""
+    return [(case, slice(None))] if isinstance(case, Case) else list(zip(case.cases, case.places, strict=True))
 
 
 def _converged(case: Any, helper: Helper, positions: Array) -> bool:
     sigma, z = np.exp(positions[..., 0]), positions[..., 1:]
-    for own, places in zip(cases_in(case), getattr(case, "places", [slice(None)]), strict=True):
+    for own, places in parts_of(case):
         every = np.dstack(list(named_draws(own, z[..., places], sigma)[0].values()))
         sizes, _, worst = helper.begin(partial(mixing, every, own.solver.setup.basis.size))()
         if not (worst < R_HAT and sizes.min() >= ESS):

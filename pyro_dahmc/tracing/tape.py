@@ -24,6 +24,13 @@ _ESCAPES = {"numpy", "tolist", "item", "__array__", "__dlpack__", "data_ptr", "_
 _NEEDS_NO_VALUES = re.compile(r"(zeros|ones|full|empty)_like|new_(zeros|ones|full|empty|empty_strided)")
 
 
+# Torch's own batching of these two is faulty. The forward one also returns a buffer.
+_SPELLED_OUT: dict[str, Callable[..., Any]] = {
+    "log_sigmoid_forward": lambda x: (x.clamp(max=0) - x.abs().neg().exp().log1p(), x.new_empty(0)),
+    "log_sigmoid_backward": lambda pull, x, _: pull * x.neg().sigmoid(),
+}
+
+
 class Untraceable(Exception):
     """The function does something that a recording cannot repeat."""
 
@@ -134,6 +141,9 @@ class _Recorder(TorchDispatchMode):
         is_view = operation.is_view or torch.Tag.inplace_view in tags or name == "_unsafe_view"
         if is_view or _NEEDS_NO_VALUES.fullmatch(name) or not any(map(self.follows, leaves((args, kwargs)))):
             return operation(*args, **kwargs)
+        if name in _SPELLED_OUT:
+            with self:
+                return _SPELLED_OUT[name](*args)
         by_mask = name.startswith(("index", "_index")) and any(
             self.follows(leaf) and leaf.dtype == torch.bool for leaf in leaves(args[1:2])
         )

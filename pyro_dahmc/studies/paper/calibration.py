@@ -1,29 +1,25 @@
 """Simulation-based calibration: if the pipeline is exact, a truth drawn from the prior has a uniform rank."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pyro_dahmc.analysis.answers import answer_draws
 from pyro_dahmc.analysis.case import Case
 from pyro_dahmc.analysis.case_choice import load_case
 from pyro_dahmc.analysis.draws import draws_of, spread_evenly
-from pyro_dahmc.analysis.forms import weigh_forms
-from pyro_dahmc.analysis.grid_choice import choose_grid
 from pyro_dahmc.analysis.loading import load_table
 from pyro_dahmc.errors import require
 from pyro_dahmc.report.style import BLUE, GREY, panels, save
 from pyro_dahmc.studies import stages
 from pyro_dahmc.studies.console import publish
 from pyro_dahmc.studies.job import Job
-from pyro_dahmc.studies.paper.simulated_rig import simulate_body
+from pyro_dahmc.studies.paper.rig_coverage import RigOptions, rig_ranks
 from pyro_dahmc.studies.shards import Cells, Sharded
 from pyro_dahmc.support.arrays import Array
-from pyro_dahmc.support.checkpoint import Checkpoint
 from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.tables.writing import write_csv
 
@@ -35,9 +31,11 @@ def run(job: Job) -> None:
     settings = job.settings
     require(settings.data.path is None, "study=calibration simulates its own data: leave out data.path.")
     if settings.body.shape:
-        cells = Cells(job, job.options(Sharded))
+        cells = Cells(job, options := job.options(RigOptions))
         cells.run_each(
-            "Rigs", lambda index: _rig_ranks(job, index), lambda rows: _conclude_rigs(pd.DataFrame(rows), cells.folder)
+            "Rigs",
+            partial(rig_ranks, job, options, _DRAWS),
+            lambda rows: _conclude_rigs(pd.DataFrame(rows), cells.folder),
         )
         return
     require(settings.noise.rate, "study=calibration needs noise.rate: a prior must not depend on the data.")
@@ -73,28 +71,15 @@ def _ranks(job: Job, index: int) -> dict[str, int]:
     return {name: int((drawn[name] < true[name]).sum()) for name in true}
 
 
-def _rig_ranks(job: Job, index: int) -> dict[str, Any]:
-    """The noise is of one kind and size, and is fitted. All else is drawn from its prior."""
-    settings = job.variant(
-        {"seed": job.settings.seed + index, "progress": False, "noise.rate": None, "noise.shape": 2.0}
-    )
-    frame, truth = simulate_body(settings, np.random.default_rng([settings.seed, 5]))
-    forms = weigh_forms(load_case(settings, *load_table(settings, frame)), settings, Checkpoint(None))
-    case = choose_grid(forms.constant or forms.field, settings.solver)[0]
-    parameters = draws_of(case, stages.sample(case, stages.train(case, settings), settings))[1]
-    drawn = answer_draws(case, settings.body, parameters)
-    lower, upper = np.quantile(drawn["h_effective"], [0.025, 0.975])
-    ranks = {name: int((spread_evenly(drawn[name], _DRAWS) < value).sum()) for name, value in truth.items()}
-    return ranks | {"covered": bool(lower <= truth["h_effective"] <= upper), "constant": forms.constant is not None}
-
-
 def _conclude_rigs(rows: pd.DataFrame, folder: Path) -> None:
     write_csv(folder / "rigs.csv", rows)
-    _conclude(rows[["h_effective", "conductivity"]], folder)
+    _conclude(rows.filter(regex="^(h_|conductivity)"), folder)
     print(
         f"Of {len(rows)} rigs, {rows.covered.sum()} have the true h in their 95% interval, "
         f"and {rows.constant.sum()} were found constant."
     )
+    if "runs" in rows and rows.runs.max() > 1:
+        print(f"That is each rig's first run. Of all {rows.runs.sum()} runs, {rows.runs_covered.sum()} have it.")
 
 
 def _quantities(case: Case, alpha: Array, sigma: Array) -> dict[str, Array]:

@@ -1,16 +1,19 @@
 """A rod with every error that the model allows for, solved by the method of lines and not by the package's solver."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import constants
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 from pyro_dahmc.analysis.body_case import uncertainty_of
 from pyro_dahmc.analysis.settings import Settings
-from pyro_dahmc.analysis.units import from_body, volume_per_area
+from pyro_dahmc.analysis.units import from_body, perimeter_at, volume_per_area
 from pyro_dahmc.errors import require
 from pyro_dahmc.support.arrays import Array
 
@@ -23,7 +26,16 @@ class SimulatedRig(NamedTuple):
 
 
 def simulate_body(settings: Settings, rng: np.random.Generator, variation: float = 0.0) -> SimulatedRig:
-    """A heater at one end goes on and off. h comes from its prior, and rises along the rod by ``variation``."""
+    return simulate_runs(settings, rng, 1, variation=variation)[0]
+
+
+def simulate_runs(
+    settings: Settings, rng: np.random.Generator, runs: int, heating: float = 250.0, variation: float = 0.0
+) -> list[SimulatedRig]:
+    """A heater at one end, which drives a gradient of ``heating`` K/m, goes on and off. Temperatures are in Celsius.
+
+    Each run's h comes from its prior, and rises along the rod by ``variation``.
+    """
     body: Any = settings.body
     positions = np.array(settings.data.positions, float)
     require(
@@ -31,48 +43,68 @@ def simulate_body(settings: Settings, rng: np.random.Generator, variation: float
         "The simulated rig is a rod or a bar with three or more data.positions.",
     )
     span, count = np.ptp(positions), len(positions)
-    sds = uncertainty_of(settings, positions, span)
-    mean, sd = sds.mean_and_sd(count)
-    errors = mean + sd * rng.standard_normal(len(sd))
+    mean, sd = uncertainty_of(settings, positions, span).mean_and_sd(count)
+    errors, found = mean + sd * rng.standard_normal(len(sd)), list[SimulatedRig]()
     offset, gain, moved = errors[: 3 * count].reshape(3, count)
-    conductivity, per_biot = (
-        body.conductivity * math.exp(errors[-1]),
-        from_body(body, *positions[[0, -1]]).h_per_biot or 1.0,
+    factor, per_biot = math.exp(errors[-1]), from_body(body, *positions[[0, -1]]).h_per_biot or 1.0
+    emissivity = 0.0 if body.emissivity is None else errors[-4]
+    x, times = (
+        positions[0] + span * (1.25 * (np.arange(_CELLS) + 0.5) / _CELLS - 0.04),
+        np.linspace(0, _DURATION, _ROWS),
     )
-    h = (
-        settings.prior.mean * per_biot
-        + (settings.prior.h_sd or (settings.prior.sd or 49) * per_biot) * rng.standard_normal()
-    )
-
-    step = 1.25 * span / _CELLS
-    x = positions[0] - 0.04 * span + step * (np.arange(_CELLS) + 0.5)
-    local = h * (1 + variation * (2 * (x - positions[0]) / span - 1))
-    capacity, power = body.density * body.specific_heat, 250 * body.conductivity  # W/m2
-    flow = np.diff(np.eye(_CELLS), axis=0)
-    matrix = (-conductivity / step**2 * flow.T @ flow - np.diag(local) / volume_per_area(body)) / capacity
-    times, fields = np.linspace(0, _DURATION, _ROWS), [np.zeros((1, _CELLS))]
-    for index, start in enumerate(np.arange(0, _DURATION, _SWITCH)):
-        source = np.eye(_CELLS)[0] * power * (index % 2 == 0) / step / capacity
-        inside = times[(times > start) & (times <= start + _SWITCH)]
-        solution = solve_ivp(
-            lambda _, u, source=source: matrix @ u + source,
-            (start, start + _SWITCH),
-            fields[-1][-1],
-            "Radau",
-            inside,
-            jac=matrix,
-            rtol=1e-6,
-            atol=1e-6,
+    for _ in range(runs):
+        ambient = settings.data.ambient + (sd[-2] * rng.standard_normal() if found else errors[-2])
+        h = settings.prior.mean * per_biot
+        h += (settings.prior.h_sd or (settings.prior.sd or 49) * per_biot) * rng.standard_normal()
+        local = h * (1 + variation * (2 * (x - positions[0]) / span - 1))
+        walls = ambient if settings.data.surroundings is None else settings.data.surroundings
+        field = _field(body, x, times, heating, factor, partial(_flux, local, emissivity, ambient, walls), ambient)
+        noise = 0.05 * rng.standard_normal((_ROWS, count)) + 0.03 * _slow_noise(rng, count, math.exp(-times[1] / 80))
+        readings = (
+            (1 + gain) * (CubicSpline(x, field, axis=1)(positions + moved) - settings.data.ambient) + offset + noise
         )
-        fields.append(solution.y.T)
-    field = np.vstack(fields)
-    noise = 0.05 * rng.standard_normal((_ROWS, count)) + 0.03 * _slow_noise(rng, count, math.exp(-times[1] / 80))
-    readings = (1 + gain) * (CubicSpline(x, field, axis=1)(positions + moved) + errors[-2]) + offset + noise
-    weights = np.abs(field).mean(0) * ((x > positions[0] + moved[0]) & (x < positions[-1] + moved[-1]))
-    truth = {"h_effective": float(np.average(local, weights=weights)), "conductivity": conductivity}
-    return SimulatedRig(
-        pd.DataFrame(settings.data.ambient + readings, pd.Index(times, name="time")).add_prefix("TC"), truth
-    )
+        inside = (x > positions[0] + moved[0]) & (x < positions[-1] + moved[-1])
+        weights = np.abs(field - ambient).mean(0) * inside * perimeter_at(body, x)
+        truth = {"h_effective": float(np.average(local, weights=weights)), "conductivity": factor * body.conductivity}
+        if body.emissivity is not None:
+            truth["h_convective"] = truth.pop("h_effective")
+        frame = pd.DataFrame(settings.data.ambient + readings, pd.Index(times, name="time")).add_prefix("TC")
+        found.append(SimulatedRig(frame, truth))
+    return found
+
+
+def _flux(h: Array, emissivity: float, ambient: float, walls: float, celsius: Array) -> Array:
+    radiated = constants.sigma * ((celsius + constants.zero_Celsius) ** 4 - (walls + constants.zero_Celsius) ** 4)
+    return h * (celsius - ambient) + emissivity * radiated
+
+
+def _field(
+    body: Any, x: Array, times: Array, heating: float, factor: float, flux: Callable[[Array], Array], start: float
+) -> Array:
+    """By finite volumes, ``(time, cell)``."""
+    step = x[1] - x[0]
+    faces = np.r_[x - step / 2, x[-1] + step / 2]
+    areas, sections = (perimeter_at(body, places) * volume_per_area(body, places) for places in (faces, x))
+    perimeters = perimeter_at(body, x)
+
+    def at(name: str, celsius: Array) -> Any:
+        table = getattr(body, f"{name}_table")
+        return np.interp(celsius, *np.transpose(table)) if table else getattr(body, name)
+
+    def warming(_: float, celsius: Array, power: float) -> Array:
+        conducted = -factor * at("conductivity", (celsius[1:] + celsius[:-1]) / 2) * np.diff(celsius) / step
+        gained = -np.diff(areas * np.r_[power, conducted, 0]) / step - perimeters * flux(celsius)
+        return gained / (body.density * at("specific_heat", celsius) * sections)
+
+    fields = [np.full((1, len(x)), start)]
+    for index, switch in enumerate(np.arange(0, _DURATION, _SWITCH)):
+        inside, power = (
+            times[(times > switch) & (times <= switch + _SWITCH)],
+            heating * body.conductivity * (1 - index % 2),
+        )
+        options = {"args": (power,), "rtol": 1e-7, "atol": 1e-6, "lband": 1, "uband": 1}
+        fields.append(solve_ivp(warming, (switch, switch + _SWITCH), fields[-1][-1], "LSODA", inside, **options).y.T)
+    return np.vstack(fields)
 
 
 def _slow_noise(rng: np.random.Generator, count: int, decay: float) -> Array:

@@ -1,0 +1,36 @@
+"""A program's output, read once by its layout and from then on quickly."""
+
+import numpy as np
+import pytest
+
+from pyro_dahmc.tables.number_columns import RepeatedFile
+from pyro_dahmc.tables.options import FileOptions
+
+OPTIONS = FileOptions([], None, None, None, 0, None)
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "wanted"),
+    [
+        (" 1.0D+00  1.0D-03\n 2.0D+00 -2.5d-03\n", 1, [1e-3, -2.5e-3]),
+        ("Run 7 of the code\n\nt,head\n0,1.5\n1,2.5\n2,3.5\nFinished.\n", "head", [1.5, 2.5, 3.5]),
+        ("t;y\r\n0;1,5\r\n1;2,5\r\n2;3,25\r\n", "y", [1.5, 2.5, 3.25]),
+        ("1.5\n2.5\n\n", None, [1.5, 2.5]),
+        ("7\n", 0, [7]),
+        ("# level\n1.0D0\nNaN\n3\n", "level", [1, np.nan, 3]),
+        ("level\n1,5\n2,5\n", "level", [1.5, 2.5]),
+        ("t y\n0 1\n1 ****\n2 3\n3 4\n4 5\n", "y", [1, np.nan, 3, 4, 5]),
+    ],
+)
+def test_the_first_reading_and_the_next_agree(text, key, wanted, tmp_path):
+    (tmp_path / "out").write_bytes(text.encode())
+    file = RepeatedFile({"column": key}, OPTIONS)
+    for _ in range(2):
+        np.testing.assert_allclose(file.read(tmp_path / "out")[:, 0], wanted)
+
+
+def test_a_changed_preamble_loses_no_row(tmp_path):
+    file, rows = RepeatedFile({"column": 1}, OPTIONS), "t y\n0 1\n1 2\n2 3\n"
+    for preamble in "a warning\nand more\n", "", "one\ntwo\nthree\n":
+        (tmp_path / "out").write_text(preamble + rows)
+        assert file.read(tmp_path / "out")[:, 0].tolist() == [1, 2, 3]

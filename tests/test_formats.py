@@ -101,7 +101,8 @@ def test_a_kernels_checkpoint(name, tmp_path):
             draws[:, : len(saved["draws"][0])], saved["draws"], rtol=1e-6 if "32" in name else 1e-12
         )
     distances = np.abs(np.array(solver.asked)[:, None] - saved["asked"]).max(2).min(1)
-    assert (distances < 1e-12).sum() <= 4  # the checks that the solver and the model are the same
+    # The checks that the solver and the model are the same. Later, a member of the pool may come round unmoved.
+    assert (distances[:60] < 1e-12).sum() <= 4 and (distances < 1e-12).mean() < 0.015
     assert standard_errors_off(draws, *DECAY_MOMENTS) < 4 < standard_errors_off(1.05 * draws, *DECAY_MOMENTS)
 
 

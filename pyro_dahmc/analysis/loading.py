@@ -61,7 +61,7 @@ def measurements_of(table: Table, settings: DataSettings, in_kelvin: bool = Fals
         if settings.most_positions and np.isfinite(values).sum() > settings.most_positions:
             measured = thinned(measured, settings.most_positions)
             notes.append(
-                f"The {len(table.positions)} positions were smoothed to {len(measured.positions)} (data.most_positions)."
+                f"{len(table.positions)} positions were smoothed to {len(measured.positions)} (data.most_positions)."
             )
         return measured, notes
     seen = np.isfinite(table.values).sum(1)

@@ -27,7 +27,7 @@ def section_of(body: BodySettings, inner: float, outer: float) -> Section | None
     (places, sizes), slack = np.transpose(body.profile), 1e-6 * (outer - inner)
     require(
         places[0] - slack <= inner and outer <= places[-1] + slack,
-        f"body.profile runs from {places[0]:g} to {places[-1]:g}, but the body is modelled from {inner:g} to {outer:g}. "
+        f"body.profile runs from {places[0]:g} to {places[-1]:g}, but the model runs from {inner:g} to {outer:g}. "
         "Give it in metres, in the coordinate of the sensors, and over their whole span.",
     )
     require(

@@ -1,6 +1,5 @@
 """The prior and the Pyro model of a real rig."""
 
-import copy
 import math
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -108,12 +107,9 @@ class BodyModel(BiotModel):
 
     def with_sds(self, sds: Array) -> "BodyModel":
         """With other prior sds of the parameters after Bi's."""
-        model = copy.copy(self)
+        model = self.with_root(block_diag(self.prior.root, np.diag(sds)))
         model.calibration_sd = sds
-        model._regression = self._regression._replace(
-            root=np.ascontiguousarray(block_diag(self.prior.root.T, np.diag(sds)))
-        )
-        return model.to(self.device)
+        return model
 
     def position_of(self, parameters: Array, sigma: float) -> Array:
         mean, root = self._regression[:2]

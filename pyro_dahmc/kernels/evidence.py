@@ -118,7 +118,7 @@ def _log_mean(logs: Array) -> Evidence:
 
 
 def _log_ratio(forward: Array, backward: Array | None) -> Evidence:
-    """From the log of exact over surrogate density, at the surrogate's draws and at the chains' (Meng and Wong, 1996)."""
+    """From the log of exact over surrogate density, at draws from each (Meng and Wong, 1996)."""
     require(np.isfinite(forward).any(), "The solver failed at every draw from the surrogate's posterior.")
     if backward is None:
         return _log_mean(forward)

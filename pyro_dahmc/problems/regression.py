@@ -67,6 +67,11 @@ class RegressionModel:
         model.forward = forward
         return model
 
+    def with_root(self, root: Array) -> Self:
+        model = copy.copy(self)
+        vars(model).update(_regression=self._regression._replace(root=np.ascontiguousarray(root.T)))
+        return model.to(self.device)
+
     def to(self, device: str | torch.device) -> Self:
         """The same model with its sites on ``device``. The forward map is not moved."""
         model = copy.copy(self)

@@ -103,7 +103,7 @@ def _chain_warnings(summary: dict[str, Any], least_agreed: str, slowest: str) ->
     if summary["divergences"] > (
         0 if summary["acceptance"] is None else 0.05 * np.prod(list(summary["draws"].values()))
     ):
-        yield f"{summary['divergences']} trajectories diverged, so a narrow region may be missed. Raise target_accept_prob."
+        yield f"{summary['divergences']} trajectories diverged, so mass may be missed. Raise target_accept_prob."
 
 
 def _fit_warnings(fit: Fit) -> Iterator[str]:

@@ -17,7 +17,7 @@ _SEPARATORS_AND_EXPONENTS = bytes.maketrans(b",;|Dd", b"   ee")
 
 
 def read_numbers(path: Path, keys: Mapping[str, Any], options: FileOptions) -> Array:
-    """``(row, column)``, NaN where a reading is missing. ``keys`` maps each setting's name to the column that it names."""
+    """``(row, column)``, NaN where a reading is missing. ``keys`` maps settings to the columns that they name."""
     return _read(path, keys, options)[0]
 
 

@@ -91,7 +91,7 @@ class Rounds:
             self._solve_in_posterior(choose(draws, count - count // 4))
 
     def _outskirts(self) -> Array:
-        """Warm draws; and in few dimensions steps out of the posterior, which even a far wrong surrogate cannot veto."""
+        """Warm draws; and in few dimensions steps out of the posterior, which no wrong surrogate can veto."""
         (top, warm), design = self.levels, self.design
         if self.fitter.least_round:
             return warm.draws

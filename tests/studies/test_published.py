@@ -1,13 +1,16 @@
 """Published problems come out right by default, within their budgets of solves."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, run
 
+from pyro_dahmc import adaptive_kernel
 from pyro_dahmc.studies.benchmark.comparison import is_held_out, published_run
 from pyro_dahmc.studies.benchmark.problem import LEVELS, judged
+from pyro_dahmc.studies.benchmark.published import PUBLISHED
 
 PROBLEMS = ROOT.parent / "shared" / "problems"
 MOST_SOLVES = {"tracer": 200, "hymod": 250, "soil": 700, "thurber": 600, "star": 1200, "boehm": 1500, "lotka": 800}
@@ -42,6 +45,26 @@ def test_no_alias_is_taken_silently(seed):
 def test_a_longer_step_spares_four_fifths_of_the_solves():
     row = outcome("boehm", "coarse", 0)
     assert not row["wrong"] and row["training_solves"] <= 240
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not PROBLEMS.is_dir(), reason="the outside data in ../shared/problems are absent")
+@pytest.mark.parametrize("seed", range(3))
+def test_fresh_noise_costs_a_quarter_with_a_store(seed, tmp_path):
+    def fit(problem, seed, store):
+        kernel = adaptive_kernel(problem.model, problem.solver, seed=seed, store=store, progress=False)
+        return kernel.training_solves, {
+            name: draws.numpy() for name, draws in run(kernel, draws=2000).get_samples().items()
+        }
+
+    problem = PUBLISHED["thurber"](PROBLEMS / "data")
+    first, draws = fit(problem, seed, tmp_path)
+    noise = draws["sd"].mean() * np.random.default_rng(seed).standard_normal(len(problem.data))
+    fresh = replace(problem, data=problem.solver(draws["b"][0]) + noise)
+    (second, draws), (_, wanted) = fit(fresh, seed + 10, tmp_path), fit(fresh, seed + 20, None)
+    print(f"{second} solves after {first}")
+    reference = {"quantiles": {name: np.quantile(values, LEVELS, axis=0).T for name, values in wanted.items()}}
+    assert second <= first / 4 and not judged(draws, None, 700, reference)["wrong"]
 
 
 @pytest.mark.parametrize(("shift", "scale", "wrong"), [(0, 1, False), (0.2, 1, True), (0, 1.3, True)])

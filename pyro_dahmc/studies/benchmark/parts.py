@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 from pyro_dahmc.analysis.run_folder import refuse_overwrite
 from pyro_dahmc.errors import require, require_choice
+from pyro_dahmc.studies.benchmark.growth import measure_growth
 from pyro_dahmc.studies.benchmark.overhead import measure_overhead
 from pyro_dahmc.studies.benchmark.parallel import measure_workers
+from pyro_dahmc.studies.benchmark.programs import measure_programs
 from pyro_dahmc.studies.benchmark.sample_cost import DiscOptions, measure_disc
 from pyro_dahmc.studies.console import publish
 from pyro_dahmc.studies.job import Job
 
-_PARTS = ("disc", "overhead", "workers")
+_PARTS = ("disc", "overhead", "workers", "growth", "programs")
 
 
 @dataclass
@@ -23,7 +25,7 @@ class Options(DiscOptions):
 
 def run(job: Job) -> None:
     options, seed = job.options(Options), job.settings.seed
-    refuse_overwrite(job.folder, names=("benchmark.csv", "overhead.csv", "workers.csv"))
+    refuse_overwrite(job.folder, names=("benchmark.csv", "overhead.csv", "workers.csv", "growth.csv", "programs.csv"))
     require(options.draws >= 32, "study.draws must be at least 32.")
     for part in options.parts:
         require_choice("study.parts", part, _PARTS)
@@ -31,6 +33,10 @@ def run(job: Job) -> None:
         measure_disc(job, options)
     if "overhead" in options.parts:
         publish(measure_overhead(options.draws, seed), job.folder, "overhead")
+    if "growth" in options.parts:
+        publish(measure_growth(seed), job.folder, "growth")
+    if "programs" in options.parts:
+        publish(measure_programs(), job.folder, "programs")
     if "workers" in options.parts:
         counts = options.sleeping_workers, options.computing_workers
         publish(measure_workers(*counts, options.solve_seconds, options.draws, seed), job.folder, "workers")

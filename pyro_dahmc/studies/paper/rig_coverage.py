@@ -1,4 +1,4 @@
-"""One simulated rig of ``study=calibration_rig``: the truth's rank among the draws, and whether its interval holds it."""
+"""One simulated rig of ``study=calibration_rig``: the truth's rank, and whether its interval holds it."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -107,7 +107,7 @@ sampler: # sampler=NAME sets the name and its target
   subchain_length: null # surrogate transitions per exact solve; null is 3 for da_hmc with mlp, else 1
   error_model: false
   exact_move_prob: 0.0
-  lookahead: null # transitions that are drafted ahead and solved as a batch; null lets the kernel decide, 0 is off
+  lookahead: null # transitions that are proposed ahead and solved as a batch; null lets the kernel decide, 0 is off
 
 mcmc:
   num_chains: 8

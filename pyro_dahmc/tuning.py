@@ -64,7 +64,9 @@ COARSE_TRIALS = 8  # fine solves over the prior that tell a useless coarse solve
 USEFUL_COARSE = 0.4  # its error there, over the outputs' spread; for unrelated outputs that is about 1
 COARSE_SEARCHES = 3  # each with the coarse outputs shifted anew
 COARSE_ROUND = 4  # coarse solves that stand in for a fine one
-COARSE_BUDGET = 4  # times the budget
+COARSE_BUDGET = 1.5  # times the budget, for a network
+COARSE_SHARE = 12  # coarse solves in its rounds for each fine one
+COARSE_PAIRS = 5000  # of fine and coarse solves, from which the difference is learned in a few seconds
 
 # ---- The audit, and stopping
 AUDIT_SOLVES = 10, 2  # a + b d held-out solves

@@ -8,6 +8,7 @@ import nbclient
 import nbformat
 import pandas as pd
 import pytest
+import yaml
 from helpers import DATA, ROOT, SHARED, TINY, command, needs_shared
 
 import pyro_dahmc
@@ -56,7 +57,14 @@ def test_links_and_overrides_exist(page):
 
 def test_every_setting_and_public_name_is_documented():
     assert not [key for key in preset("settings") if f"`{key}`" not in (ROOT / "docs" / "configuration.md").read_text()]
-    assert not [name for name in pyro_dahmc.__all__ if f"`{name}" not in (ROOT / "docs" / "api.md").read_text()]
+    assert not [
+        name for name in pyro_dahmc.__all__ if f":: pyro_dahmc.{name}\n" not in (ROOT / "docs" / "api.md").read_text()
+    ]
+
+
+def test_the_citation_and_the_changelog_name_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == pyro_dahmc.__version__
+    assert re.findall(r"^## (.+)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[0] == pyro_dahmc.__version__
 
 
 @needs_shared

@@ -24,7 +24,7 @@ class GridError(NamedTuple):
 
 
 def grid_error(case: Case, laplace: Laplace) -> GridError:
-    centre, _, slope = laplace.tangent.arrays()
+    centre, _, slope = laplace.linearisation.arrays()
     solver, sigma = case.solver, math.exp(laplace.mean[0])
     value, errors = solver.predict(centre[None])[0], []
     # Compare with a finer grid, or with a coarser one where that would be past the limit.

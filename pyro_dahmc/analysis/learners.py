@@ -35,7 +35,7 @@ def make_learner(
     solver = case.solver
     if settings.load:
         surrogate = load_surrogate(settings.load, solver).to(device)
-        # A general network is valid from the prior's mean on, so it can guide the search itself.
+        # A general network is valid from the prior's mean on, so the search can run on it.
         return Fixed(surrogate, surrogate if settings.name == "pinn_general" else solver)
     match settings.name:
         case "linear":

@@ -12,8 +12,8 @@ from pyro_dahmc.pinn.operator import OperatorSurrogate, SpectralField
 from pyro_dahmc.pinn.pointwise import PinnSurrogate
 from pyro_dahmc.support.archive import read_archive, write_archive
 from pyro_dahmc.support.tensors import to_array
+from pyro_dahmc.surrogates.linear_map import LinearMap
 from pyro_dahmc.surrogates.network import ResidualNetwork
-from pyro_dahmc.surrogates.tangent import LinearMap
 
 _REMEDY = "Name the surrogate.safetensors of an earlier run."
 

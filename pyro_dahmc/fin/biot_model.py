@@ -28,7 +28,8 @@ class BiotModel(RegressionModel):
 
     Its latent sites are ``z``, the whitened parameters, and the noise level ``sigma``. The coefficients
     ``alpha``, and any ``offset`` and ``gain``, are deterministic sites; :meth:`unwhiten` also gives them.
-    ``model.with_forward(surrogate)`` is the same model around another forward map.
+    ``model.with_forward(surrogate)`` is the same model around another forward map. Call it with ``observe=False``
+    to draw data.
 
     :param forward: a forward map, such as a :class:`~pyro_dahmc.FinSolver`.
     :param observations: the temperatures above ambient, in the order of the forward map's points.

@@ -29,7 +29,8 @@ CORRELATIONS = {"matern52": matern52, "squared_exponential": squared_exponential
 class BiotPrior:
     """Bi ~ GP(mean, sd^2 k_t k_x), interpolated at Chebyshev points and cut to a total degree.
 
-    The defaults scale with the domain, and are the paper's on its disc.
+    The defaults scale with the domain, and are the paper's on its disc. The attributes ``mean`` and ``covariance``
+    are those of the coefficients, and ``basis.at(t, x)`` gives the terms of the series.
 
     :param mean: a number, or a function of arrays ``(t, x)``.
     :param sd: by default 49 c1 / (outer - inner)^2.

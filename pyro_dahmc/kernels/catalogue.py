@@ -82,7 +82,11 @@ class DelayedAcceptanceHMC(_HamiltonianKernel):
     :param lookahead: after warm-up, run this many first stages ahead and solve them as one batch. The draws
         stay the same. By default it is done for a :class:`~pyro_dahmc.FinSolver` that seldom disagrees; 0 is off.
     :param checkpoint: a :class:`~pyro_dahmc.Checkpoint` to save to and resume from.
-    :param options: the other options of :class:`pyro.infer.HMC`, by keyword.
+    :param target_accept_prob: of the first stage (0.8).
+    :param options: those above that are not in the signature; and ``step_size``, ``adapt_step_size``,
+        ``adapt_mass_matrix``, ``full_mass``, ``transforms``, ``init_strategy``, ``min_stepsize``, ``max_stepsize`` and
+        ``max_plate_nesting``, as in :class:`pyro.infer.HMC`. Its JIT options are accepted and have no effect, since
+        every surrogate is traced. ``inverse_mass_matrix`` takes the place of its ``mass_matrix_adapter``.
     """
 
     def __init__(

@@ -17,9 +17,9 @@ from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.support.threads import available_cores, torch_threads
 from pyro_dahmc.surrogates.axes import input_encoder, output_decoder
 from pyro_dahmc.surrogates.likelihood import Regression
+from pyro_dahmc.surrogates.linear_map import LinearMap
 from pyro_dahmc.surrogates.measures import Draws, Measure, Normal
 from pyro_dahmc.surrogates.network import ResidualNetwork
-from pyro_dahmc.surrogates.tangent import LinearMap
 from pyro_dahmc.surrogates.trainer import Trainer
 from pyro_dahmc.training.gauss_newton import Laplace
 from pyro_dahmc.training.jacobian import Local, Place
@@ -138,7 +138,7 @@ class OperatorSurrogate(nn.Module):
 class OperatorLearner(Learner):
     """The residual is affine in the field, so the best local linear network has a closed form.
 
-    That network guides the search and becomes the skip connection; training adds the rest.
+    The search runs on that network, which becomes the skip connection; training adds the rest.
     """
 
     surrogate: OperatorSurrogate

@@ -13,8 +13,8 @@ from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.support.threads import available_cores, torch_threads
+from pyro_dahmc.surrogates.linear_map import LinearMap
 from pyro_dahmc.surrogates.measures import Box, Draws, Measure, Normal
-from pyro_dahmc.surrogates.tangent import LinearMap
 from pyro_dahmc.surrogates.trainer import Trainer
 from pyro_dahmc.training.gauss_newton import Laplace
 from pyro_dahmc.training.jacobian import Local, Place
@@ -134,7 +134,7 @@ class PinnLearner(Learner):
         return np.diag(np.r_[np.sqrt(variance) / 2.0**degree, np.linalg.norm(root[len(degree) :], axis=1)])
 
     def fit(self, problem: InverseProblem, laplace: Laplace) -> None:
-        measure = Normal(laplace.tangent.arrays()[0], laplace.parameter_root)
+        measure = Normal(laplace.linearisation.arrays()[0], laplace.parameter_root)
         self._recentre(measure.centre, measure.root)
         _train(self.surrogate, measure, self.recipe, self.trainer, "Training on Laplace", _LAPLACE_SHARE, (2e-3, 2e-5))
 

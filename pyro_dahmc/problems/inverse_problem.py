@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from pyro_dahmc.sampler.potential import Potential
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.surrogates.groups import Group
-from pyro_dahmc.surrogates.tangent import LinearMap
+from pyro_dahmc.surrogates.linear_map import LinearMap
 
 Forward = Callable[[Tensor], Tensor]
 

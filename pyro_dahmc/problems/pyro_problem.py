@@ -40,7 +40,7 @@ from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import CPU, Layout, seeded, to_array, to_tensor
 from pyro_dahmc.support.trees import leaves
 from pyro_dahmc.surrogates.groups import one_group
-from pyro_dahmc.surrogates.tangent import LinearMap
+from pyro_dahmc.surrogates.linear_map import LinearMap
 from pyro_dahmc.tracing.batched_function import BatchedFunction
 
 _NUDGE = 1e-3  # prior sds; a difference that float32 still resolves

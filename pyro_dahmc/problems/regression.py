@@ -28,7 +28,7 @@ from pyro_dahmc.surrogates.likelihood import (
     noise_constant,
     potential_terms,
 )
-from pyro_dahmc.surrogates.tangent import LinearMap
+from pyro_dahmc.surrogates.linear_map import LinearMap
 
 
 class RegressionModel:

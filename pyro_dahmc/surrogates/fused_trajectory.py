@@ -106,13 +106,13 @@ class FusedPotential(Potential):
     def __init__(
         self,
         regression: Regression,
-        tangent: tuple[Array, Array, Array],
+        linear: tuple[Array, Array, Array],
         encoder: Array,
         layers: list[tuple[Array, Array]],
         decoder: Array,
     ) -> None:
         mean, root, data, terms = regression
-        centre, value, slope = tangent
+        centre, value, slope = linear
         (first, first_bias), *hidden, (last, last_bias) = layers
         root = np.vstack([np.zeros(len(mean)), root])  # log sigma moves no parameter
         response, residual = root @ slope, data - value - (mean - centre) @ slope - last_bias @ decoder

@@ -1,4 +1,4 @@
-"""A network that adds a learned correction to the forward map's tangent."""
+"""A network that adds a learned correction to the forward map's linearisation."""
 
 from itertools import pairwise
 from typing import Any
@@ -12,7 +12,7 @@ from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import CPU, to_array, to_tensor
 from pyro_dahmc.surrogates.fused_trajectory import FusedPotential
 from pyro_dahmc.surrogates.likelihood import Regression
-from pyro_dahmc.surrogates.tangent import LinearMap
+from pyro_dahmc.surrogates.linear_map import LinearMap
 
 
 def dense_layers(sizes: list[int], rng: np.random.Generator) -> nn.ModuleList:
@@ -31,7 +31,7 @@ class ResidualNetwork(nn.Module):
     """``tangent(p) + mlp((p - centre) @ encoder) @ decoder``. The layers may be float32.
 
     With ``squares``, the last layer also sees the squares of the first one's sums. Near a mode most of what the
-    tangent leaves is quadratic, and SiLU units alone learn that slowly, and poorly in the tails.
+    linearisation leaves is quadratic, and SiLU units alone learn that slowly, and poorly in the tails.
     """
 
     takes_batches = True
@@ -49,7 +49,7 @@ class ResidualNetwork(nn.Module):
         squares: bool = False,
     ) -> None:
         super().__init__()
-        self.tangent = LinearMap(*tangent.arrays())
+        self.tangent = LinearMap(*tangent.arrays())  # stored weights bear this name
         self.register_buffer("encoder", to_tensor(encoder))
         self.register_buffer("decoder", to_tensor(decoder))
         self.layers = dense_layers([encoder.shape[1], *[width] * depth, len(decoder)], rng)

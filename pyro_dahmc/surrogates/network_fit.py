@@ -15,8 +15,8 @@ from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.tensors import to_array, to_tensor
 from pyro_dahmc.surrogates.axes import output_decoder
 from pyro_dahmc.surrogates.examples import Examples
+from pyro_dahmc.surrogates.linear_map import LinearMap
 from pyro_dahmc.surrogates.network import ResidualNetwork
-from pyro_dahmc.surrogates.tangent import LinearMap
 from pyro_dahmc.surrogates.trainer import Loss, Trainer
 
 

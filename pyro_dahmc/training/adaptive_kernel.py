@@ -59,7 +59,8 @@ def adaptive_kernel(
     :param forward: the solver: a function, a ``torch.nn.Module`` or a :class:`~pyro_dahmc.BlackBox`.
         It is never differentiated.
     :param args: the model's other arguments; ``model_kwargs`` are its keyword arguments.
-    :param budget: the most solver calls to spend before sampling (2,000). Training stops once more would not pay.
+    :param budget: the most solver calls to spend before sampling: 2,000, or 170 for each of many calls in the model.
+        Training stops once more would not pay.
     :param exact: if false, the kernel has no second stage, and sampling costs no solve. Its ``hellinger`` is then the
         distance from the exact posterior, estimated on held-out solves.
     :param seed: seeds the search and the training. Sampling follows Pyro's seed.

@@ -37,6 +37,7 @@ class Coarse(Source):
 
     def search(self, design: Design) -> Found | None:
         """Each search shifts the coarse outputs to the fine ones at the best mode of the last."""
+        design.progress.update("Searching for modes on the coarse solver", to_go=0)
         if (shift := self._shift_in_prior(design)) is None:
             return self._give_up("over the prior, it differs from the fine one by much of what the outputs vary")
         for _ in range(tuning.COARSE_SEARCHES):
@@ -75,7 +76,7 @@ class Coarse(Source):
 
     def _shifted(self, design: Design, shift: Array) -> Search:
         solves = Solves(lambda parameters: self.solves.predict(parameters) + shift, self.solves.workers)
-        plan = replace(design.plan, budget=tuning.COARSE_BUDGET * design.plan.budget // 4)
+        plan = replace(design.plan, budget=design.plan.budget)
         return Search(Design(design.problem, solves, plan, design.rng, design.progress))
 
     def _polished(self, design: Design, mode: Laplace) -> Laplace:
@@ -91,10 +92,14 @@ class Coarse(Source):
         """Each round doubles the coarse solves, for as long as they help."""
         made = sum(map(len, self._asked))
         few = design.inputs <= tuning.FEW_INPUTS
-        most = tuning.MOST_POINTS if few else tuning.COARSE_BUDGET * design.plan.budget
+        most = tuning.MOST_POINTS if few else round(tuning.COARSE_BUDGET * design.plan.budget)
         count = min(max(made, tuning.COARSE_ROUND * wanted), len(draws) + len(warm), most - made)
         if self.doubt or count < wanted or (made and self._corrected[1] is None):
             return False
+        if made and not few:  # in many dimensions the audits alone are too few to learn the difference from
+            design.solve(
+                design.plain_draws(draws, design.affordable(min(count // tuning.COARSE_SHARE, design.left // 2)))
+            )
         choose = design.least_known if few else design.plain_draws
         positions = np.vstack([choose(warm, count // 4), choose(draws, count - count // 4)])
         self._asked.append(design.problem.parameters(positions))
@@ -111,7 +116,7 @@ class Coarse(Source):
         (inputs, fine, _), best = design.solves.successes(), design.predictions(design.best[None])
         noise = design.problem.noise(design.best, best[0])
         misfits = nearest_fits(fine, design.good_fits(), noise)[1]
-        near = np.flatnonzero(misfits < tuning.FAR)[-tuning.MOST_POINTS :]
+        near = np.flatnonzero(misfits < tuning.FAR)[-tuning.COARSE_PAIRS :]
         coarse = self._predict(inputs[near], len(noise))
         near, coarse = near[np.isfinite(coarse).all(1)], coarse[np.isfinite(coarse).all(1)]
         asked = np.vstack(self._asked)
@@ -120,8 +125,12 @@ class Coarse(Source):
         if min(len(near), len(asked)) < 4:
             return None
         tolerance = np.maximum(misfits[near] / (tuning.FULL_WEIGHT + np.sqrt(design.inputs)), 1.0)
-        features = [inputs[near], coarse / noise]
+        scaled = [
+            np.hstack([view.inputs(part).reshape(len(part), -1) for view in design.views])
+            for part in (inputs[near], asked)
+        ]
+        features = [scaled[0], coarse / noise]
         difference = regress(features, (fine[near] - coarse) / noise, tolerance)
         if difference.error > regress(features[:1], fine[near] / noise, tolerance).error:
             return None
-        return Pairs(asked, rough + noise * difference.predict([asked, rough / noise]))
+        return Pairs(asked, rough + noise * difference.predict([scaled[1], rough / noise]))

@@ -17,9 +17,9 @@ from pyro_dahmc.support.threads import one_thread
 from pyro_dahmc.surrogates.axes import input_encoder, spread_of
 from pyro_dahmc.surrogates.examples import Examples, Fit, drawn_in, nearest_fits
 from pyro_dahmc.surrogates.groups import Group, joined, one_group
+from pyro_dahmc.surrogates.linear_map import LinearMap
 from pyro_dahmc.surrogates.network_fit import NetworkFit
 from pyro_dahmc.surrogates.process_fit import ProcessFit
-from pyro_dahmc.surrogates.tangent import LinearMap
 from pyro_dahmc.surrogates.trainer import Trainer
 from pyro_dahmc.surrogates.warp import Warp
 from pyro_dahmc.training.design import Design, View
@@ -152,7 +152,7 @@ class Network(Fitter):
     def __init__(self, design: Design, sources: Sequence[Source], trainer: Trainer, modes: list[Laplace]) -> None:
         super().__init__(design, sources)
         self.trainer, self.modes, plan = trainer, modes, design.plan
-        centre, value, slope = modes[0].tangent.arrays()
+        centre, value, slope = modes[0].linearisation.arrays()
         warp = Warp.fitted(design.prior_parameters) if plan.warped else None
         self.view, self.groups = View(one_group(*slope.shape), warp), [one_group(*slope.shape)]
         self.network: Fit | None = None
@@ -189,7 +189,7 @@ class Network(Fitter):
         for _ in range(min(4, (design.plan.round_size or 0) // (8 * len(self.linear[0])))):
             with suppress(SolverFailure):
                 elsewhere = Place.at(design.problem, mode.sample(1, design.rng)[0], mode.root, mode.sensitivity, 0)
-                slope = by_differences(design.solves.solve)(elsewhere).tangent.arrays()[2]
+                slope = by_differences(design.solves.solve)(elsewhere).linearisation.arrays()[2]
                 changes.append((slope - self.linear[2]) / self.noise())
         return input_encoder(mode.parameter_root, np.hstack(changes), 0.5) if changes else None
 

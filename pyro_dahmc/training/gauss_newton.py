@@ -15,7 +15,7 @@ from pyro_dahmc.errors import SolverFailure, require
 from pyro_dahmc.problems.inverse_problem import InverseProblem
 from pyro_dahmc.sampler.mixture import triangular
 from pyro_dahmc.support.arrays import Array
-from pyro_dahmc.surrogates.tangent import LinearMap
+from pyro_dahmc.surrogates.linear_map import LinearMap
 from pyro_dahmc.training.jacobian import Local, Localiser, Place
 
 _NO_SHIFTS = np.zeros((1, 1))
@@ -28,7 +28,7 @@ class Laplace:
     mean: Array
     root: Array
     energy: float
-    tangent: LinearMap
+    linearisation: LinearMap
     sensitivity: Array  # of the parameters to the position
     gain: float  # the energy that a Newton step would lose
     #: Where the linearisation puts the mode, and the energy there. It costs no solve.
@@ -189,7 +189,7 @@ class _Descent:
         return Laplace(position, self.root, plain(position, predictions), linear, sensitivity, gain, forecast)
 
     def blur(self, here: Laplace) -> None:
-        sds = np.linalg.norm(here.parameter_root.T @ here.tangent.arrays()[2], axis=0)
+        sds = np.linalg.norm(here.parameter_root.T @ here.linearisation.arrays()[2], axis=0)
         self.shifts = np.stack([sds, -sds]) if self.near else _NO_SHIFTS
 
     def step(self, local: Local, spread: Array) -> bool:
@@ -251,7 +251,7 @@ def descend(problem: InverseProblem, localise: Localiser, start: Array, scale: A
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
             spread, sensitivity = descent.root, problem.sensitivity(descent.position, scale)
             local = localise(Place.at(problem, descent.position, spread, sensitivity, iteration))
-            here = descent.expand(local.tangent, sensitivity)
+            here = descent.expand(local.linearisation, sensitivity)
         yield here
         converged, previous_gain = max(here.gain, previous_gain / 10) < tuning.CONVERGED, here.gain
         with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ from pyro_dahmc.problems.inverse_problem import InverseProblem
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.surrogates.axes import principal_axes
 from pyro_dahmc.surrogates.groups import Group
-from pyro_dahmc.surrogates.tangent import LinearMap
+from pyro_dahmc.surrogates.linear_map import LinearMap
 
 Predictor = Callable[[Array], Array]
 _TRIES = 1.0, -0.3, 0.09, -0.027  # of the usual step: where the solver fails, the other side, and closer
@@ -22,7 +22,7 @@ _TRIES = 1.0, -0.3, 0.09, -0.027  # of the usual step: where the solver fails, t
 class Local(NamedTuple):
     """A forward map near one point. ``reach`` bounds a step, in units of the spread it was asked for."""
 
-    tangent: LinearMap
+    linearisation: LinearMap
     predict: Predictor
     reach: float = math.inf
     settled: bool = True  # False while the map is still being improved, so that the search goes on

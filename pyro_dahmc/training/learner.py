@@ -72,10 +72,10 @@ class Fixed(ByDifferences):
 
 
 class Linear(ByDifferences):
-    """The tangent at the mode."""
+    """The linearisation at the mode."""
 
     def fit(self, problem: InverseProblem, laplace: Laplace) -> None:
-        self.surrogate = copy.deepcopy(laplace.tangent)
+        self.surrogate = copy.deepcopy(laplace.linearisation)
 
 
 class InRounds(ByDifferences):

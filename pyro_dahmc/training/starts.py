@@ -21,7 +21,7 @@ def usual_among(predictions: Array) -> tuple[Array, float]:
 
 def turns_at(here: Laplace, scale: Array, usual: Array, spread: float) -> Array:
     """Along each coordinate, the length of the curve that the predictions would trace, over their reach."""
-    _, predictions, slope = here.tangent.arrays()
+    _, predictions, slope = here.linearisation.arrays()
     speeds = np.linalg.norm((here.sensitivity * scale).T @ slope, axis=1)
     reach = max(float(np.linalg.norm(predictions - usual)), spread / 2, 1e-300)
     return np.nan_to_num(speeds * tuning.PRIOR_SPAN / (math.pi * reach))
@@ -89,7 +89,7 @@ class Starts:
         design, rng, count = self.design, self.design.rng, self.design.affordable(tuning.HOP_DRAWS)
         parents = [optima.ends[index] for index in optima.serious(tuning.NO_MASS)]
         parent, draws = parents[rng.integers(len(parents))], design.plain_draws(design.prior, count)
-        pinned, (_, fitted, slope) = self.pinned(parent), parent.tangent.arrays()
+        pinned, (_, fitted, slope) = self.pinned(parent), parent.linearisation.arrays()
         pinned = np.all([pinned, self.pinned(parents[rng.integers(len(parents))])], axis=0)
         chances = np.where(pinned, *tuning.REDRAWN) * design.drives
         luck = rng.random(draws.shape) / np.maximum(chances, 1e-300)

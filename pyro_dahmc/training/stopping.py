@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from pyro_dahmc import tuning
+from pyro_dahmc.sampler.statistics import LOW_SECOND_STAGE
 from pyro_dahmc.training.audit import Audit
 from pyro_dahmc.training.design import Design
 from pyro_dahmc.training.plan import Plan
@@ -13,6 +14,13 @@ def finished(history: list[Audit], plan: Plan) -> bool:
     verdict = history[-1]
     if verdict.good_enough(plan):
         return True
+    if (
+        plan.exact
+        and not verdict.excluded
+        and verdict.rejection < LOW_SECOND_STAGE
+        and verdict.spent > tuning.COARSE_BUDGET * plan.budget
+    ):
+        return True  # it has had more examples from elsewhere than the budget could add
     if not plan.exact or verdict.excluded or verdict.rejection > tuning.STICKY:
         return False
     if plan.round_size:  # a third such round seldom repays its time. The first has seen only Laplace's draws
@@ -41,7 +49,7 @@ def doubts(history: list[Audit], plan: Plan, of_the_search: str = "") -> Iterato
         yield f"Probes found mass that the surrogate excludes, so the draws may miss a tail or a mode. {remedy}."
     elif plan.exact and verdict.rejection > tuning.STICKY:
         yield (
-            f"The budget ran out before training converged: the second stage will reject about "
+            f"The budget ran out, or could add little, before training converged: the second stage will reject about "
             f"{verdict.rejection:.0%} of the proposals, and the chain may miss mass. {remedy}."
         )
     if not plan.exact and (verdict.hellinger > tuning.TOO_FAR or verdict.invented):

@@ -181,6 +181,6 @@ def _position_of(design: Design, parameters: Array) -> Array:
 def _confirmed(design: Design, mode: Laplace, stored: Array) -> bool:
     """Stored solves surround it, and one solve finds the energy that they promised."""
     whitener = principal_axes(mode.parameter_root)[1]
-    distances = np.linalg.norm((stored - mode.tangent.arrays()[0]) @ whitener, axis=1)
+    distances = np.linalg.norm((stored - mode.linearisation.arrays()[0]) @ whitener, axis=1)
     surrounded = (distances < 2 * np.sqrt(design.inputs) + 2).sum() >= tuning.COVERED * design.inputs
     return bool(surrounded and abs(design.solve(mode.mean[None])[0] - mode.energy) < tuning.SAME_ENERGY)

@@ -9,14 +9,14 @@ from pyro_dahmc import FinSolver, InputError, load_surrogate, save_surrogate
 from pyro_dahmc.analysis.settings import SURROGATES
 from pyro_dahmc.solvers.forward import predict
 from pyro_dahmc.studies import stages
-from pyro_dahmc.surrogates.tangent import LinearMap
+from pyro_dahmc.surrogates.linear_map import LinearMap
 
 
 @pytest.mark.parametrize("surrogate", SURROGATES)
 def test_saving_loading_and_refusing(surrogate, tmp_path):
     (case, trained), path = fitted(surrogate), tmp_path / "surrogate.safetensors"
     save_surrogate(path, trained.learner.surrogate, case.solver)
-    alpha = trained.laplace.tangent.arrays()[0][None] + 1
+    alpha = trained.laplace.linearisation.arrays()[0][None] + 1
     np.testing.assert_array_equal(
         predict(load_surrogate(path, case.solver), alpha), predict(trained.learner.surrogate, alpha)
     )

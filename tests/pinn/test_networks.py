@@ -14,7 +14,7 @@ from pyro_dahmc.support.tensors import to_tensor
 @pytest.mark.parametrize("extra", ["plain", "calibrated"])
 def test_the_pinns_derivatives_and_conditions(extra):
     case, trained = fitted("pinn", extra)
-    network, parameters = trained.learner.surrogate, to_tensor(trained.laplace.tangent.arrays()[0])[None]
+    network, parameters = trained.learner.surrogate, to_tensor(trained.laplace.linearisation.arrays()[0])[None]
     t, x = np.array([1000.0]), np.array([0.6])
 
     def u(dt, dx):

@@ -49,7 +49,7 @@ def test_flat_potentials_equal_pyros(surrogate, extra):
 @pytest.mark.parametrize("extra", EXTRAS)
 def test_the_searchs_derivatives_equal_autograds(extra):
     case, trained = fitted("linear", extra)
-    tangent, position = trained.laplace.tangent, trained.laplace.sample(1, np.random.default_rng(0))[0]
+    tangent, position = trained.laplace.linearisation, trained.laplace.sample(1, np.random.default_rng(0))[0]
     found = case.model.derivatives(
         position, tangent, np.zeros((1, 152)), np.ones(len(position), bool), trained.laplace.root
     )

@@ -49,7 +49,7 @@ class Entrant:
         settings = replace(self.settings, sampler=replace(self.settings.sampler, name=sampler))
         mcmc = stages.sample(self.case, self.trained, settings)
         draws, parameters = draws_of(self.case, mcmc)
-        surrogate, mode = self.trained.learner.surrogate, self.trained.laplace.tangent.arrays()[0]
+        surrogate, mode = self.trained.learner.surrogate, self.trained.laplace.linearisation.arrays()[0]
         first, second = acceptance_rates(chain_records(mcmc))
         return {
             "surrogate": self.name,

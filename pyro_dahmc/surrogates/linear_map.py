@@ -9,7 +9,7 @@ from pyro_dahmc.support.tensors import to_array, to_tensor
 
 
 class LinearMap(nn.Module):
-    """The tangent of a forward map at ``centre``. ``slope`` is the transposed Jacobian, ``(P, N)``."""
+    """The linearisation of a forward map at ``centre``. ``slope`` is the transposed Jacobian, ``(P, N)``."""
 
     takes_batches = True
     centre: Tensor

@@ -101,9 +101,24 @@ def test_a_kernels_checkpoint(name, tmp_path):
             draws[:, : len(saved["draws"][0])], saved["draws"], rtol=1e-6 if "32" in name else 1e-12
         )
     distances = np.abs(np.array(solver.asked)[:, None] - saved["asked"]).max(2).min(1)
-    # The checks that the solver and the model are the same. Later, a member of the pool may come round unmoved.
-    assert (distances[:60] < 1e-12).sum() <= 4 and (distances < 1e-12).mean() < 0.015
+    # A draw that the chain has left joins the pool, and is offered again if its own moves were all rejected.
+    drawn = np.reshape(saved["draws"], (-1, 2))
+    left = np.abs(np.array(solver.asked)[:, None] - drawn).max(2).min(1, initial=1) < 1e-6
+    assert ((distances < 1e-12) & ~left).sum() <= 4  # the checks that the solver and the model are the same
+    assert left.sum() <= 1 + 0.1 * len(drawn)
     assert standard_errors_off(draws, *DECAY_MOMENTS) < 4 < standard_errors_off(1.05 * draws, *DECAY_MOMENTS)
+
+
+def test_a_store(tmp_path):
+    folder, solver = shutil.copytree(V1.parent / "3" / "store", tmp_path / "store"), Decay()
+    stored_runs.adaptive_kernel(stored_runs.model, solver, READINGS, store=folder, seed=1, progress=False)
+    alone = stored_runs.adaptive_kernel(stored_runs.model, Decay(), READINGS, seed=1, progress=False)
+    assert len(solver.asked) < 0.6 * alone.training_solves
+
+
+def test_a_calibration(tmp_path):
+    done = command("study=gather", f"study.sweep={V1.parent / '3' / 'calibration'}", f"output_dir={tmp_path}")
+    assert pd.read_csv(tmp_path / "sweep.csv").ideality_mean[0] == pytest.approx(1.74, abs=0.01), done.stderr
 
 
 def test_a_run_with_a_body(tmp_path):

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -83,7 +83,7 @@ def file_columns(path: Path, settings: FileOptions, notes: list[str], single_col
         return _parse(lines, separator, settings, notes)
     except InputError as error:
         with suppress(InputError):
-            return _parse_with_lengths(lines, separator, settings, notes)
+            return (_parse_beside_text if single_column else _parse_with_lengths)(lines, separator, settings, notes)
         raise InputError(f"Cannot read {path}. {error}") from None
 
 
@@ -98,12 +98,23 @@ def _single_column(lines: list[str], settings: FileOptions) -> Column | None:
     if Kind.NUMBER not in kinds:
         return None
     first = kinds.index(Kind.NUMBER)
-    while first and kinds[first - 1] is Kind.EMPTY and not head.iloc[first - 1].startswith("--"):
+    while first and kinds[first - 1] is Kind.EMPTY and head.iloc[first - 1].strip("-"):
         first -= 1
     if kinds[first:].count(Kind.TEXT) > len(kinds[first:]) / 3:
         return None
     values, words = to_numbers(cells[first:], decimal_mark(head[first:]))
     return Column(0, head.iloc[first - 1].lstrip("#% ") if first else "", Kind.NUMBER, values, words=words)
+
+
+def _parse_beside_text(
+    lines: list[str], separator: str | None, settings: FileOptions, notes: list[str]
+) -> list[Column]:
+    """One column of numbers beside labels. A table is found by two, so the rows are numbered first."""
+    last = next((line for line in reversed(lines) if line.strip()), "")
+    mark = separator or next((mark for mark in "\t;|," if mark in last), SPACES)
+    first = next((row for row, line in enumerate(lines) if Kind.NUMBER in map(kind_of, split(line, mark))), len(lines))
+    numbered = [line.strip() and f"{row if row >= first else 'row'}{mark}{line}" for row, line in enumerate(lines)]
+    return [replace(column, index=column.index - 1) for column in _parse(numbered, mark, settings, notes)[1:]]
 
 
 def _parse_with_lengths(

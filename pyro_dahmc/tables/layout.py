@@ -24,6 +24,7 @@ TIME_NAME = re.compile(
     r"|^(t|s|ms|secs?|seconds?|minutes?|hours?)($|\s*[(\[/]\s*(m?s|sec|min|h)|_(m?s|sec|min|h)$)",
     re.IGNORECASE,
 )
+_POSITION_NAME = re.compile(r"(x|r|z|pos|position|radius|distance) ?[(\[/] ?[mc]?m\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -177,7 +178,7 @@ def _names_and_units(headers: list[list[str]], valued: list[int], width: int) ->
 
     def merit(header: list[str]) -> tuple[bool, int]:
         cells = {header[column] for column in valued} - {""}
-        return any(TIME_NAME.search(cell) for cell in cells), len(cells)
+        return any(TIME_NAME.search(cell) or _POSITION_NAME.match(cell) for cell in cells), len(cells)
 
     names = max((header for header in headers if not is_units(header)), key=merit, default=blank)
     return [re.sub(r"^[#%]+\s*(?=[^\s#%])", "", name) for name in names], next(filter(is_units, headers), blank)

@@ -32,7 +32,7 @@ def _read(path: Path, keys: Mapping[str, Any], options: FileOptions) -> tuple[Ar
     for column, setting in zip(chosen, keys, strict=True):
         require(column in numeric, f"{setting} names the column {column} of {path.name}, which holds no numbers.")
     rows = np.flatnonzero(np.any([column.values.notna() for column in numeric], axis=0))
-    if len(columns) == 1:  # a word such as NaN holds its place, where a blank line would be no row
+    if len(numeric) == 1:  # a missing reading holds its place
         rows = np.arange(rows.max(initial=-1) + 1)
     values = np.array([column.values.to_numpy(float)[rows] for column in chosen]).T
     values[np.isin(values, options.missing) | ~np.isfinite(values)] = np.nan

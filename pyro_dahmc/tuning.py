@@ -73,6 +73,7 @@ AUDIT_SOLVES = 10, 2  # a + b d held-out solves
 SLACK = 0.6, 2.0  # an energy error that never counts as lost mass; the second where cheap solves allow long chains
 SLACK_PER_SD = 4.0  # further, for each sd of the errors within the posterior
 SLACK_PER_GAP = 0.25  # and for each unit of energy beyond its edge, where less and less mass is at stake
+PATIENCE = 3  # audits with excluded probes that are heeded however little mass is at stake, as in a thin tail
 DENIED = 1.5, 0.02  # an energy error that a chain is slow to overcome, and the share of the mass that may have it
 GOAL = 0.05  # a share of rejections; with half as many again, training has nothing left to gain
 HORIZON = 1000  # effective samples, within which further training must pay for itself

@@ -58,5 +58,5 @@ class Optima:
             if end.energy < self.lowest + tuning.SAME_ENERGY
         )
 
-    def others(self) -> int:
-        return sum(end.energy >= self.lowest + tuning.ANOTHER_OPTIMUM for end in self.ends)
+    def others(self, within: float = math.inf) -> int:
+        return sum(tuning.ANOTHER_OPTIMUM <= end.energy - self.lowest < within for end in self.ends)

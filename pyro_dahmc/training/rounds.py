@@ -75,7 +75,8 @@ class Rounds:
             verdict = audit_by_solves(fitter, self.potential, draws, warm, self.searched)
             verdict = verdict._replace(spent=verdict.spent + fitter.borrowed)
             harmless = verdict._replace(excluded=0)
-            if verdict.excluded and finished([*self.history, harmless], plan) and not self._denies_mass(draws):
+            persistent = verdict.excluded and sum(audit.excluded > 0 for audit in self.history) >= tuning.PATIENCE
+            if persistent and finished([*self.history, harmless], plan) and not self._denies_mass(draws):
                 verdict = harmless
             self.history.append(verdict)
             design.progress.update(quality=self.history[-1].summary(plan), to_go=solves_to_go(self.history, design))

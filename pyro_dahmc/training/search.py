@@ -98,7 +98,7 @@ class Search:
             return False
         best = optima.ends[optima.serious()[0]]
         left_open = self.design.drives & ~self.starts.pinned(best, tuning.OPEN)
-        return bool(self.starts.pinned(best).any() and (optima.others() or left_open.any()))
+        return bool(self.starts.pinned(best).any() and (optima.others(tuning.HOPELESS) or left_open.any()))
 
     def _agreed(self) -> bool:
         optima = self.optima

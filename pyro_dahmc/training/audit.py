@@ -39,6 +39,7 @@ class Audit(NamedTuple):
     excluded: int  # probes that hold mass which the surrogate denies
     invented: int  # probes of its posterior that hold far less than it says
     spent: int = 0  # solves since the search
+    surprises: int = 0  # probes of any kind whose energy it had far wrong, either way
 
     def good_enough(self, plan: Plan) -> bool:
         if self.excluded:
@@ -61,6 +62,7 @@ def audit(kinds: Array, exact: Array, surrogate: Array, edge: float, slack: floa
         hellinger(np.where(solved, surrogate - exact, -np.inf)[kinds == PLAIN]),
         int((-errors > limit + tuning.SLACK_PER_GAP * np.maximum(surrogate[solved] - edge, 0)).sum()),
         int(((kinds[solved] != WARM) & (errors > limit)).sum()),
+        surprises=int((np.abs(errors) > limit + tuning.SURPRISE * np.maximum(surrogate[solved] - edge, 0)).sum()),
     )
 
 

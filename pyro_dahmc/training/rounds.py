@@ -80,7 +80,8 @@ class Rounds:
                 verdict = harmless
             self.history.append(verdict)
             design.progress.update(quality=self.history[-1].summary(plan), to_go=solves_to_go(self.history, design))
-            if finished(self.history, plan) or design.left < audit_size(design):
+            early = verdict.surprises and self.searched + verdict.spent < tuning.FEW_SOLVES
+            if (finished(self.history, plan) and not early) or design.left < audit_size(design):
                 return
             fitter.learn_from(self.history[-1].rejection, draws)
             count = design.affordable(self._round_size(), audit_size(design))

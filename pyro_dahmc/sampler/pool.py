@@ -27,7 +27,7 @@ _BLOCK = 64  # members that move together
 _AHEAD = 3  # solves that are asked for ahead, for each that can be under way
 _MEMORY = 0.1  # the correlation that a member may keep from one offer to the next
 _MOST_MOVES = 256
-_MOST_MOVES_WITH_JUMPS = 6  # each of which already renews all but a few members
+_MOST_MOVES_WITH_JUMPS = 24  # each of which renews all members but those deep in a tail
 
 
 class Moves(NamedTuple):

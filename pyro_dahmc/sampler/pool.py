@@ -159,7 +159,9 @@ def found_pool(
             SurrogateWarning,
             stacklevel=2,
         )
-    moves, parts = Moves(max(repeats or min(most, _MOST_MOVES // 4), options.subchain_length), mixture, jumps), []
+    # Where trajectories are too short, a few members can stick in a tail, which so brief a history seldom shows.
+    least = max(options.subchain_length, most // 2 * (jumps > 1))
+    moves, parts = Moves(max(repeats or min(most, _MOST_MOVES // 4), least), mixture, jumps), []
     for _ in range(blocks):
         point, records = move_members(transition, point, moves, rng)
         parts.append((*point, records))

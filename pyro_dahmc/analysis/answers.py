@@ -38,7 +38,8 @@ def answer_draws(case: Case, body: BodySettings, parameters: Array) -> dict[str,
     flux, parts = h * excess, {"h_effective": effective}
     if isinstance(setup, BodySetup) and setup.radiates:
         ambient = sample_profile(problem.ambient, t)[:, None] + some[:, -2, None, None]
-        radiated = some[:, -4, None, None] * problem.material.radiated(excess, ambient)
+        emissivity = problem.material.emissivity(some[:, -4, None, None], some[:, -5, None, None], excess)
+        radiated = emissivity * problem.material.radiated(excess, ambient)
         convective = spread_evenly(effective, _MOST_DRAWS)
         radiative = (radiated * np.sign(excess) * areas).sum((1, 2)) / weights.sum((1, 2))
         flux, parts = flux + radiated, {"h_effective": convective + radiative, "h_convective": convective}

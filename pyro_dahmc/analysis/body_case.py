@@ -14,7 +14,7 @@ from pyro_dahmc.fin.bins import Bins, binned
 from pyro_dahmc.fin.body_model import BodyModel, BodyPrior, Uncertainty
 from pyro_dahmc.fin.body_setup import BodySetup
 from pyro_dahmc.fin.conditions import Conditions
-from pyro_dahmc.fin.logged_conditions import logged_conditions
+from pyro_dahmc.fin.logged_conditions import logged_conditions, switches_of
 from pyro_dahmc.fin.measurements import Measurements, rows_every
 from pyro_dahmc.fin.problem import BodyProblem
 from pyro_dahmc.fin.solver import solver_for
@@ -23,6 +23,7 @@ from pyro_dahmc.support.arrays import Array
 
 _BINS = 250  # for each sensor, unless data.every says otherwise
 _NODES = 101
+_SETTLING_ROWS = 3
 
 
 def build_body_case(measurements: Measurements, settings: Settings) -> Case:
@@ -109,6 +110,10 @@ def _bins(
     excess = measurements.values - conditions.ambient(times)[:, None]
     for step in steps:  # no grid resolves the kink, and the switch's time is never known exactly
         excess[np.abs(times - step) < 2 * times[-1] / 400] = np.nan
+    if settings.body.emissivity is not None:  # the rows cannot show a switch's shape, and its error mimics radiation
+        for side in conditions.left, conditions.right:
+            for switch in np.searchsorted(times, switches_of(side)):
+                excess[switch + 1 : switch + 1 + _SETTLING_ROWS] = np.nan
     if len(times) == 1:
         bins, stated = binned(np.array([0.5]), excess, sensors, 0.0), measurements.sd
         bins = bins if stated is None else bins._replace(noise=stated[bins.sensor] / np.nanmean(stated))

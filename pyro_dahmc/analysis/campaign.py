@@ -14,13 +14,14 @@ from pyro_dahmc.analysis.runs import RunTable
 from pyro_dahmc.analysis.settings import Settings
 from pyro_dahmc.errors import InputError, require
 from pyro_dahmc.fin.body_model import BodyModel
+from pyro_dahmc.fin.solver import solver_for
 from pyro_dahmc.problems.regression import RegressionModel
 from pyro_dahmc.solvers.forward import ArrayMap
 from pyro_dahmc.support.arrays import Array
 from pyro_dahmc.support.checkpoint import Checkpoint
 from pyro_dahmc.support.progress_bars import Progress
 
-_OF_THE_RIG = "emissivity", "log_conductivity_ratio"
+_OF_THE_RIG = "emissivity", "emissivity_slope", "log_conductivity_ratio"
 _OF_A_SENSOR = "offset", "gain", "position_error"
 _NOISE_SHAPE = 20.0  # each run's noise is fitted already, so one common factor is left, near 1
 
@@ -109,7 +110,17 @@ def campaign_cases(runs: list[RunTable], settings: Settings) -> list[Case]:
             require(isinstance(cases[-1].model, BodyModel), "It is set to the paper's model, which shares nothing.")
         except InputError as error:
             raise InputError(f"In the run '{run.name}': {error}") from None
-    return cases
+    if not cases[0].problem.material:
+        return cases
+    span = max(case.problem.material.span for case in cases)  # so that the emissivity means the same in every run
+    return [_with_span(case, span) for case in cases]
+
+
+def _with_span(case: Case, span: float) -> Case:
+    setup: Any = case.solver.setup
+    problem = replace(setup.problem, material=replace(setup.problem.material, span=span))
+    solver = solver_for(setup.changed(problem=problem), case.solver.nt, case.solver.nx)
+    return replace(case, solver=solver, model=case.model.with_forward(solver))
 
 
 def prepare_campaign(

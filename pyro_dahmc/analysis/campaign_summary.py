@@ -49,7 +49,7 @@ def _gathered(parts: dict[str, BiotResult], key: str) -> list[str]:
 def _groups(parts: dict[str, BiotResult]) -> dict[str, xr.Dataset]:
     """The draws of what the runs share, and of each run's plain mean of h."""
     posteriors, first = [result.groups["posterior"] for result in parts.values()], next(iter(parts.values()))
-    names = [name for name in ("emissivity", "log_conductivity_ratio") if name in posteriors[0]]
+    names = [name for name in ("emissivity", "emissivity_slope", "log_conductivity_ratio") if name in posteriors[0]]
     sensors = xr.concat([each[["offset", "gain", "position_error"]] for each in posteriors], "sensor")
     shared = xr.merge([posteriors[0][names], sensors.drop_duplicates("sensor").sortby("sensor")])
     means = [

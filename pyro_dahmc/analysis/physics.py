@@ -16,6 +16,7 @@ from pyro_dahmc.tables.units import converted
 
 _SURELY_CELSIUS = 200.0  # an ambient below this is not in kelvin
 _DULL_SURFACE = 0.9  # the emissivity of paint, or of oxidised steel
+_LEAST_SPAN = 100.0  # kelvin, over less than which no emissivity changes by its whole sd
 _WORTH_A_NOTE = 0.2  # of h
 _THICK = 0.1  # the Biot number across a fin at which its surface is 3 to 5% nearer the ambient than its mean
 _BEYOND_TABLE = 0.1  # of a table's range
@@ -60,6 +61,7 @@ def material_of(settings: Settings, measurements: Measurements, h_per_biot: floa
         relative(body.specific_heat_table, body.specific_heat),
         STEFAN_BOLTZMANN / h_per_biot * (body.emissivity is not None),
         None if settings.data.surroundings is None else float(kelvin(settings.data.surroundings)),
+        max(float(np.nanmax(np.abs(measurements.values - np.nanmean(measurements.ambient)))), _LEAST_SPAN),
     )
 
 

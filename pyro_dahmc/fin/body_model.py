@@ -50,12 +50,12 @@ class Uncertainty(NamedTuple):
     position: float
     ambient: float
     conductivity: float
-    emissivity: tuple[float, float] | None = None  # its mean too
+    emissivity: tuple[float, float] | None = None  # its mean too. Its slope has the same sd
 
     def mean_and_sd(self, sensors: int) -> tuple[Array, Array]:
         """Of the parameters after Bi's. The conductivity is log-normal, with the given value as its mean."""
         log_sd = math.sqrt(math.log1p(self.conductivity**2))
-        emissivity = np.reshape(self.emissivity or [], (2, -1))
+        emissivity = ([0, self.emissivity[0]], [self.emissivity[1]] * 2) if self.emissivity else ([], [])
         mean = np.r_[np.zeros(3 * sensors), emissivity[0], 0, 0, -(log_sd**2) / 2]
         return mean, np.r_[np.repeat(self[:3], sensors), emissivity[1], _SWITCH_SD, self.ambient, log_sd]
 
@@ -91,7 +91,7 @@ class BodyModel(BiotModel):
     def places(self) -> dict[str, slice]:
         """Of each kind of parameter, among the parameters and equally in ``z``."""
         sizes = {"alpha": self.prior.basis.size} | dict.fromkeys(("offset", "gain", "position_error"), self.sensors)
-        sizes |= {"emissivity": 1} if self.uncertainty.emissivity else {}
+        sizes |= {"emissivity_slope": 1, "emissivity": 1} if self.uncertainty.emissivity else {}
         sizes |= dict.fromkeys(("switch_shape", "ambient_error", "log_conductivity_ratio"), 1)
         return {
             name: slice(end - sizes[name], end) for name, end in zip(sizes, accumulate(sizes.values()), strict=True)

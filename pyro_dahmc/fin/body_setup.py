@@ -17,7 +17,8 @@ from pyro_dahmc.support.arrays import Array
 
 
 class BodySetup(FinSetup):
-    """After Bi's coefficients come each sensor's offset, gain and displacement; then any emissivity, the shape
+    """After Bi's coefficients come each sensor's offset, gain and displacement; then any emissivity, after its
+    slope; the shape
     of the boundary conditions after a switch, the ambient's error, and log(k / k0).
 
     The coefficients among the parameters are those of h / k. Near a steady state the data fix only that ratio, and
@@ -35,7 +36,7 @@ class BodySetup(FinSetup):
         self.problem, self.basis, self.sensors, self.bins, self.whitener = problem, basis, sensors, bins, whitener
         self.t, self.x, self._sensor_of = bins.t, sensors[bins.sensor], bins.sensor
         self.radiates = bool(problem.material and problem.material.radiance)
-        self.size, count = basis.size + 3 * len(sensors) + 3 + self.radiates, len(bins.t)
+        self.size, count = basis.size + 3 * len(sensors) + 3 + 2 * self.radiates, len(bins.t)
         orders = np.arange(3)  # the temperature, and its first two derivatives in x
         self.samples = Samples(
             np.tile(bins.row_t, 3),
@@ -108,8 +109,9 @@ class BodySetup(FinSetup):
         join: Any = torch.cat if torch.is_tensor(parameters) else np.concatenate
         alpha = join([self.split(parameters)[0] * stretch**2, capacity - 1], -1)
         if material := self.problem.material:
-            radiance = material.radiance * parameters[..., -4:-3] * capacity
-            capacity = join([capacity, radiance, parameters[..., -2:-1]], -1)
+            middle, slope, unit = parameters[..., -4:-3], parameters[..., -5:-4], material.radiance * capacity
+            radiance, rise = unit * material.emissivity(middle, slope, 0.0), unit * slope / material.span
+            capacity = join([capacity, radiance, parameters[..., -2:-1], rise], -1)
         return alpha, capacity, initial, left, right
 
     def readings(self, temperatures: Any, parameters: Any) -> Any:

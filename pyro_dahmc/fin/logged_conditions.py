@@ -1,6 +1,7 @@
 """Conditions that follow the readings closely, so that a switch stays sharp. The body smooths their noise."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly, make_interp_spline
@@ -53,6 +54,10 @@ def _switches(t: Array, values: Array) -> tuple[Array, Array]:
     abrupt = (size > 15 * noise_level(values)) & (size > 4 * median_filter(size, 11, mode="reflect"))
     rows = np.flatnonzero(abrupt & (size == maximum_filter(size, 5)))
     return rows, turns[rows]
+
+
+def switches_of(side: Any) -> Array:
+    return np.zeros(0) if side.bumps is None else side.bumps.x[:-1][side.bumps.c[0] != 0]
 
 
 def logged_conditions(

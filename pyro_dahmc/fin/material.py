@@ -44,6 +44,7 @@ class Material:
     capacity: Any = None
     radiance: float = 0.0  # Stefan and Boltzmann's constant, in units of Bi; 0 without radiation
     surroundings: float | None = None
+    span: float = 1.0  # the kelvin above ambient over which the emissivity changes by its slope
 
     @cached_property
     def _lookup(self) -> tuple[Array, Array, Array]:
@@ -70,9 +71,15 @@ class Material:
         ambient = self.zero + ambient
         return STEFAN_BOLTZMANN * ((ambient + excess) ** 4 - (self.surroundings or ambient) ** 4)
 
+    def emissivity(self, middle: Any, slope: Any, excess: Any) -> Any:
+        """A real surface is not grey at one value. Were it taken so, a slight curvature would part h from radiation."""
+        return middle + slope * (excess / self.span - 0.5)
+
     def fingerprint(self) -> Array:
         given = [np.ravel(table) for table in (self.conductivity, self.capacity) if table is not None]
-        return np.concatenate([[self.zero, self.radiance > 0, self.surroundings or 0], *(100 * part for part in given)])
+        return np.concatenate(
+            [[self.zero, self.radiance > 0, self.surroundings or 0, self.span], *(100 * part for part in given)]
+        )
 
 
 @_inlined
@@ -92,7 +99,8 @@ LATEST, EARLIER, MASS, NEXT_MASS, CARRIED, ENTRIES = range(STATE_ROWS := 6)
 def linearise(scheme: Any, level: int, factors: Any, diagonal: Any, pivots: Any, state: Array) -> None:
     """Add to ``level``'s diagonal, and to the source from which the sweep makes that level's own.
 
-    ``factors`` are the solve's capacity, emissivity and error of the ambient. Linearising about an extrapolation keeps
+    ``factors`` are the solve's capacity, its radiance at the ambient, the ambient's error, and the radiance's rise
+    for each kelvin. Linearising about an extrapolation keeps
     the scheme of second order, and the heat that is carried on is the linearised one, so no error adds up.
     """
     if diagonal.ndim == 2:  # eight solves side by side are always linear
@@ -102,15 +110,16 @@ def linearise(scheme: Any, level: int, factors: Any, diagonal: Any, pivots: Any,
     # A steady level is a Newton step, which owes nothing to the last one's source.
     kept, per_step, capacity, radiance = 0.0 if tables.steady else 1.0, 1 / tables.step, factors[0], factors[1]
     kelvins, heats, scales, masses, bare = tables.kelvin, tables.heat, scheme.scale, scheme.mass, scheme.diagonal
-    surface, half_weight = scheme.space_basis[0], scheme.weight / 2
+    surface, half_weight, rise = scheme.space_basis[0], scheme.weight / 2, factors[3]
     for node in range(np.uint32(1), np.uint32(scheme.nodes - 1)):
         scale, half, latest = scales[node], masses[node] * half_weight, state[LATEST, node]
         storage, about = half * capacity, latest + 2 * kept * (latest - state[EARLIER, node])
         kelvin, warming = _looked_up(kelvins, about * state[ENTRIES, node])
         heat, storing = _looked_up(heats, about * state[ENTRIES, node])
-        cooling, radiating = diagonal[node] - bare[node] - storage + half, surface[node] * radiance
-        cube, storing = kelvin * kelvin * kelvin, storing * per_step
-        slope = storage * storing + (cooling + 4 * radiating * cube) * warming * per_step
+        radiating, cube = surface[node] * (radiance + rise * (kelvin - ambient)), kelvin * kelvin * kelvin
+        cooling, storing = diagonal[node] - bare[node] - storage + half, storing * per_step
+        brightening = surface[node] * rise * (cube * kelvin - surroundings)
+        slope = storage * storing + (cooling + 4 * radiating * cube + brightening) * warming * per_step
         offset = scale * (storage * heat + cooling * (kelvin - ambient) + radiating * (cube * kelvin - surroundings))
         offset -= slope * about
         source = np.uint32(3 * node + 2)

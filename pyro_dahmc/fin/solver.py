@@ -106,7 +106,7 @@ class FinSolver(ArrayMap):
         return predictions
 
     def _in_kirchhoffs_variable(self, factors: Array, initial: Array, *ends: Array) -> tuple[Array, ...]:
-        problem, ambient = self.setup.problem, self._scheme.tables.ambient + factors[:, 2:]
+        problem, ambient = self.setup.problem, self._scheme.tables.ambient + factors[:, 2:3]
         left, right = (
             problem.material.kirchhoff(ambient + values) if kind == "measured" else values
             for kind, values in zip(problem.ends, ends, strict=True)

@@ -44,10 +44,12 @@ def manufactured(nonlinear, steady, c2, heated):
     def biot(t, x):
         conducted = -slope(lambda t, x: area(x) * flux(t, x))(t, x) / area(x)
         stored = CAPACITY * ratio(HEAT, t, x) * (kelvin(t + 1e-4, x) - kelvin(t - 1e-4, x)) / 2e-4
-        radiated = nonlinear * EMISSIVITY * RADIANCE * (kelvin(t, x) ** 4 - WALLS**4)
+        radiated = (
+            nonlinear * (EMISSIVITY + 0.2 * (excess(t, x) / 300 - 0.5)) * RADIANCE * (kelvin(t, x) ** 4 - WALLS**4)
+        )
         return (section(x) * (conducted - stored) - radiated) / excess(t, x)
 
-    material = Material(ZERO, CONDUCTIVITY, HEAT, RADIANCE, WALLS) if nonlinear else None
+    material = Material(ZERO, CONDUCTIVITY, HEAT, RADIANCE, WALLS, 300) if nonlinear else None
     problem = BodyProblem(
         1.0, 0.3, 1.0, lambda x: excess(0, x) * (pace or 0.5), lambda t: (flux if heated else excess)(t, 0.3),
         lambda t: excess(t, 1.0), CAPACITY, 1.0, c2, ambient, ("heated" if heated else "measured", "measured"), steady,
@@ -66,7 +68,7 @@ def test_second_order(nonlinear, steady, c2, heated):
     t, x, to_coefficients = basis.interpolation()
     alpha = (to_coefficients @ biot(t[:, None], x) @ to_coefficients.T)[basis.orders]
     setup = BodySetup(problem, basis, SENSORS, binned(np.array([0.5, 0.9]), np.zeros((2, 4)), np.arange(4), 0.0))
-    parameters = np.r_[alpha, np.zeros(12), [EMISSIVITY] * nonlinear, np.zeros(3)][None]
+    parameters = np.r_[alpha, np.zeros(12), [0.2, EMISSIVITY] * nonlinear, np.zeros(3)][None]
     errors = [
         np.abs(solver_for(setup, 4 * cells + 1, cells + 1).predict(parameters) - excess(setup.t, setup.x)).max()
         for cells in (20, 40, 80)

@@ -47,7 +47,7 @@ def simulate_runs(
     errors, found = mean + sd * rng.standard_normal(len(sd)), list[SimulatedRig]()
     offset, gain, moved = errors[: 3 * count].reshape(3, count)
     factor, per_biot = math.exp(errors[-1]), from_body(body, *positions[[0, -1]]).h_per_biot or 1.0
-    emissivity = 0.0 if body.emissivity is None else errors[-4]
+    slope, emissivity = (0.0, 0.0) if body.emissivity is None else errors[-5:-3]
     x, times = (
         positions[0] + span * (1.25 * (np.arange(_CELLS) + 0.5) / _CELLS - 0.04),
         np.linspace(0, _DURATION, _ROWS),
@@ -58,7 +58,11 @@ def simulate_runs(
         h += (settings.prior.h_sd or (settings.prior.sd or 49) * per_biot) * rng.standard_normal()
         local = h * (1 + variation * (2 * (x - positions[0]) / span - 1))
         walls = ambient if settings.data.surroundings is None else settings.data.surroundings
-        field = _field(body, x, times, heating, factor, partial(_flux, local, emissivity, ambient, walls), ambient)
+        field = _field(body, x, times, heating, factor, partial(_flux, local, (emissivity, 0), ambient, walls), ambient)
+        if slope:  # over the span of the readings, which that first solve has shown
+            reach = max(np.abs(CubicSpline(x, field, axis=1)(positions) - ambient).max(), 100)
+            flux = partial(_flux, local, (emissivity - slope / 2, slope / reach), ambient, walls)
+            field = _field(body, x, times, heating, factor, flux, ambient)
         noise = 0.05 * rng.standard_normal((_ROWS, count)) + 0.03 * _slow_noise(rng, count, math.exp(-times[1] / 80))
         readings = (
             (1 + gain) * (CubicSpline(x, field, axis=1)(positions + moved) - settings.data.ambient) + offset + noise
@@ -73,9 +77,9 @@ def simulate_runs(
     return found
 
 
-def _flux(h: Array, emissivity: float, ambient: float, walls: float, celsius: Array) -> Array:
+def _flux(h: Array, emissivity: tuple[float, float], ambient: float, walls: float, celsius: Array) -> Array:
     radiated = constants.sigma * ((celsius + constants.zero_Celsius) ** 4 - (walls + constants.zero_Celsius) ** 4)
-    return h * (celsius - ambient) + emissivity * radiated
+    return h * (celsius - ambient) + (emissivity[0] + emissivity[1] * (celsius - ambient)) * radiated
 
 
 def _field(

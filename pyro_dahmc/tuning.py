@@ -4,6 +4,7 @@
 BUDGET = 2000  # solver calls; a day and a half of a solver that takes a minute
 BUDGET_PER_CALL = 170  # for a model with many calls, whose default budget so grows with them
 SEARCH_SHARE = 0.5  # of the budget; the rest must suffice to fit the posterior that was found
+SEARCH_JACOBIANS = 120  # among many inputs, the most that such a share is of: half of it is some three descents
 PRIOR_DRAWS = 320  # runs of the model, at no solve: enough for the prior's quantiles, and for every start
 
 # ---- The search: Levenberg-Marquardt steps from several starts
@@ -41,6 +42,7 @@ POLE = 3.0  # times the median; a start that turns faster stands beside a pole, 
 STARTS_PER_TURN = 8, 3  # what the search wants, and what it needs in order to stay silent
 IMPLAUSIBLE = 8.0  # the rise in prior energy past which a mode's mirror image is not tried
 IMAGE_SHARE = 1 / 32  # of the budget, for such images
+IMAGE_SEARCH_SHARE = 1 / 3  # of what is left, for the descents from them
 
 # ---- The rounds
 FEW_INPUTS = 12  # up to here a Gaussian process fits better and sooner than a network

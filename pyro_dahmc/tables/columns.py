@@ -147,7 +147,7 @@ def _choose_sheet(sheets: dict[str, str], key: Any, notes: list[str]) -> str:
 
 def _parse(lines: list[str], separator: str | None, settings: FileOptions, notes: list[str]) -> list[Column]:
     head = [line[:100_000] for line in lines[: settings.skip_rows + _HEAD_LINES]]
-    layout = find_layout(head, separator or find_separator(head))
+    layout = find_layout(head, separator or find_separator(head), settings.numbered_header)
     width = len(layout.kinds)
     require(width <= MAX_COLUMNS, f"It has {width} columns, past the limit of {MAX_COLUMNS}. Each sensor needs one.")
     body = lines[layout.start :]

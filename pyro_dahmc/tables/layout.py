@@ -129,7 +129,7 @@ def _usual(kinds: list[Kind]) -> Kind:
     return value if counts[value] > counts[Kind.TEXT] / 10 else Kind.TEXT if counts[Kind.TEXT] else Kind.EMPTY
 
 
-def find_layout(lines: list[str], separator: str) -> TableLayout:
+def find_layout(lines: list[str], separator: str, numbered_header: bool) -> TableLayout:
     rows = _Rows(lines, separator)
     used = [row for row, cells in enumerate(rows.cells) if any(cells)]
     blocks = [list(block) for is_data, block in groupby(used, rows.is_data) if is_data]
@@ -146,7 +146,7 @@ def find_layout(lines: list[str], separator: str) -> TableLayout:
     while start and rows.lost_its_time(start - 1):
         start -= 1
     above = [row for row in used if row < start]
-    if not above and rows.cells[start] == [str(column) for column in range(width)]:
+    if numbered_header and not above and rows.cells[start] == [str(column) for column in range(width)]:
         return TableLayout(separator, start + 1, rows.columns, [""] * width, [""] * width)  # columns named by number
     above = [row for row in above if set(lines[row]) - set("-=_ \t|+,;")]  # without rulers
     headers = []

@@ -17,6 +17,8 @@ class FileOptions:
     decimal: str | None
     skip_rows: int
     sheet: Any
+    #: Whether a first line of 0, 1, 2 and so on names the columns. In a program's output it is a row like any other.
+    numbered_header: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_choice("data.decimal", self.decimal, (None, "point", "comma"))
@@ -41,6 +43,7 @@ class TableOptions(FileOptions):
     steady: bool | None
     #: Whether times keep their own origin, so that several files can be laid side by side.
     absolute: ClassVar[bool] = False
+    numbered_header: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

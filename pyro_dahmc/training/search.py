@@ -30,8 +30,14 @@ class Found(NamedTuple):
 class Search:
     def __init__(self, design: Design) -> None:
         self.design, self.optima = design, Optima(design.drives)
-        self.limit = design.solves.count + tuning.SEARCH_SHARE * design.left
+        self.limit = self._limit(tuning.SEARCH_SHARE)
         self.forecasts: list[float] = []  # the energy that each start's linearisation promised
+
+    def _limit(self, share: float) -> float:
+        """Among many inputs no search is thorough, and the network needs the solves."""
+        design = self.design
+        most = tuning.SEARCH_JACOBIANS * (design.inputs + 1) if design.inputs > tuning.FEW_INPUTS else design.left
+        return design.solves.count + share * min(design.left, most)
 
     @property
     def affordable(self) -> bool:
@@ -167,9 +173,13 @@ class Search:
 
     def _follow_symmetries(self) -> None:
         """Try the best mode's images, at one solve each. Those symmetries that hold are applied to every new mode."""
-        design, optima, most = self.design, self.optima, round(tuning.IMAGE_SHARE * self.design.plan.budget)
+        design, optima, most = (
+            self.design,
+            self.optima,
+            round(tuning.IMAGE_SHARE * min(self.design.plan.budget, tuning.BUDGET)),
+        )
         symmetries = list(itertools.islice(common_symmetries(int(design.drives.sum())), 4 * most))
-        self.limit, queue = design.solves.count + design.left / 3, optima.serious()[:1] if optima.ends else []
+        self.limit, queue = self._limit(tuning.IMAGE_SEARCH_SHARE), optima.serious()[:1] if optima.ends else []
         for mode in (optima.ends[index] for index in queue):
             images = np.tile(mode.mean, (len(symmetries), 1))
             for image, symmetry in zip(images, symmetries, strict=True):

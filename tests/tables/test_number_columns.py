@@ -17,6 +17,7 @@ OPTIONS = FileOptions([], None, None, None, 0, None)
         ("t;y\r\n0;1,5\r\n1;2,5\r\n2;3,25\r\n", "y", [1.5, 2.5, 3.25]),
         ("1.5\n2.5\n\n", None, [1.5, 2.5]),
         ("7\n", 0, [7]),
+        ("0 1\n1 0.5\n2 0.25\n", 1, [1, 0.5, 0.25]),
         ("well,head\nnorth,1.5\nsouth,\neast,3\nwest,4\n", "head", [1.5, np.nan, 3, 4]),
         ("peak 1.5\nmean 2.5\n", 1, [1.5, 2.5]),
         ("# level\n1.0D0\nNaN\n3\n", "level", [1, np.nan, 3]),

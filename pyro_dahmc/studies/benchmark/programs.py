@@ -26,6 +26,11 @@ def _by_position(program: Program, wait: int, rates: Any) -> Any:
     return program(rate=rates[0], wait=wait)
 
 
+def _by_hand(command: list[str], folder: Path) -> None:
+    subprocess.run(command, cwd=folder, check=True)
+    (folder / "out.txt").unlink()  # some file systems take long to overwrite a file
+
+
 def _seconds(work: Callable[[], Any], count: int) -> float:
     work()
     started = time.perf_counter()
@@ -43,7 +48,7 @@ def measure_programs() -> pd.DataFrame:
             ["awk", "-f", "run.awk"],
         )
         program = Program(command, template, OutputReader("out.txt", file, None, np.ones(100, bool)))
-        alone = _seconds(partial(subprocess.run, command, cwd=bare, check=True), _CALLS)
+        alone = _seconds(partial(_by_hand, command, Path(bare)), _CALLS)
         ours = _seconds(partial(BlackBox(partial(_by_position, program, 0)), torch.full((1,), 0.1)), _CALLS)
         boxes = (BlackBox(partial(_by_position, program, 1), workers=count) for count in (1, 2))
         one, two = (_seconds(partial(box, torch.rand(_SLOW_CALLS, 1)), 1) for box in boxes)

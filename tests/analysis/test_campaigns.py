@@ -48,7 +48,7 @@ def test_a_hot_tapered_rod():
     assert_within(summary["conductivity"], truth["conductivity"])
     assert summary["h_convective"]["sd"] < 2 and summary["h_effective"]["mean"] > summary["h_convective"]["mean"] + 4
     flat = infer_biot(frame, body=ROD | {"diameter": 0.014}, **options).summary
-    assert abs(flat["h_effective"]["mean"] - truth["h_convective"]) > 3 * summary["h_convective"]["sd"]
+    assert abs(flat["h_effective"]["mean"] - summary["h_effective"]["mean"]) > 3 * summary["h_effective"]["sd"]
 
 
 def test_transient_and_steady_runs_share_the_conductivity(tmp_path):

@@ -75,13 +75,17 @@ def test_the_large_examples_match_their_references(name, tmp_path):
         "study=suite",
         f"study.problems=[{name}]",
         "study.count=1",
+        f"study.draws={8000 if name == 'membrane' else 4000}",
         f"study.data={SHARED}",
         f"output_dir={tmp_path}",
         cwd=ROOT,
     )
     assert done.returncode == 0, done.stderr
     (row,) = pd.read_csv(tmp_path / "suite_runs.csv").itertuples()
-    assert not row.wrong and row.ess > 400 and row.solves <= 40_000
+    # The figures of docs/reference-suite.md, with room for another processor's rounding.
+    least_ess, most_solves = {"lynx_hare": (3000, 1200), "darcy": (1400, 4600), "membrane": (1000, 34_000)}[name]
+    assert not row.wrong and row.ess > least_ess and row.solves_for_400 < most_solves
+    assert row.mean_error < 0.1 and row.sd_error < (0.18 if name == "membrane" else 0.08)
 
 
 @pytest.mark.slow
